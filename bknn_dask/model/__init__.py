@@ -1,0 +1,1 @@
+"""A model: encoding tables, fitting, scoring a batch, and the model file."""

@@ -1,0 +1,1 @@
+"""Metrics and exact neighbour search. Knows nothing of labels."""

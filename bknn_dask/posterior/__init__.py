@@ -1,0 +1,1 @@
+"""The maths: hazards, likelihoods and the recursion. Arrays in, arrays out."""

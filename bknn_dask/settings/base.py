@@ -1,0 +1,63 @@
+"""What all groups of settings share: strict parsing, with errors that name the flag."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from bknn_dask.errors import InputError, suggestion
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting's name."""
+    return "--" + name.replace("_", "-")
+
+
+def _split_commas(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def _split_pairs(value: Any) -> Any:
+    pairs = [value] if isinstance(value, str) else value
+    if not isinstance(pairs, list | tuple):
+        return value
+    if not all(isinstance(pair, str) and "=" in pair for pair in pairs):
+        raise ValueError("expected NAME=VALUE")
+    return {name.strip(): number for name, number in (pair.rsplit("=", 1) for pair in pairs)}
+
+
+CommaSeparated = BeforeValidator(_split_commas)
+"""Lets a tuple be given as `a,b`."""
+
+NameValuePairs = BeforeValidator(_split_pairs)
+"""Lets a dict be given as `["a=1", "b=2"]`, as a repeated flag gives it."""
+
+Names = Annotated[tuple[str, ...], CommaSeparated]
+
+
+class Settings(BaseModel):
+    """A frozen group of settings. Fields accept their own type, or its command-line text."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="strings"
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Check `values`, in which None means "not given", or raise `InputError`."""
+        try:
+            return cls(**{name: value for name, value in values.items() if value is not None})
+        except ValidationError as error:
+            raise InputError(cls._explain(error.errors()[0])) from None
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> str:
+        reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if not problem["loc"]:
+            return reason
+        name = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            return f"There is no setting {name!r}.{suggestion(name, cls.model_fields)}"
+        if problem["type"] == "missing":
+            return f"{flag(name)} is required."
+        return f"{flag(name)} cannot be {problem['input']!r}: {reason}."

@@ -1,0 +1,125 @@
+"""The settings that define a model."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bknn_dask.limits import MAX_NEIGHBORS
+from bknn_dask.settings.base import CommaSeparated, Names, NameValuePairs, Settings
+
+Task = Literal["classification", "regression"]
+LikelihoodName = Literal[
+    "categorical",
+    "normal-known-variance",
+    "normal",
+    "linear",
+    "poisson",
+    "exponential",
+    "student-t",
+]
+MetricName = Literal[
+    "euclidean", "manhattan", "chebyshev", "minkowski", "cosine", "mahalanobis", "haversine"
+]
+Scaling = Literal["none", "standard", "learned"]
+_PriorValue = Annotated[float, Field(allow_inf_nan=True)]  # the likelihood checks its own keys
+_Weight = Annotated[float, Field(ge=0, le=1e12)]
+
+
+class ModelSettings(Settings):
+    """Model options. A hazard, outlier prior or prior setting that is not given is learned."""
+
+    features: Names = Field((), description="Feature columns. Default: all but the target.")
+    ignore: Names = Field((), description="Columns that are not features.")
+    task: Task | None = Field(
+        None,
+        description="Default: classification for text, booleans and at most 20 distinct whole "
+        "numbers, else regression.",
+    )
+    likelihood: LikelihoodName | None = Field(
+        None,
+        description="How labels vary within a run; it settles the task. Default: categorical, or "
+        "for regression whichever of normal and linear predicts better.",
+    )
+    prior: Annotated[dict[str, _PriorValue], NameValuePairs] = Field(
+        {}, description="A setting of the likelihood's prior, in the target's units."
+    )
+    hazard: float | None = Field(
+        None, ge=1e-12, lt=1, description="The chance that a run ends at each gap."
+    )
+    outlier_prior: float | None = Field(
+        None, ge=0, lt=1, description="The chance that a target is like none of its neighbours."
+    )
+    hazard_distance_rate: float = Field(
+        0.0, ge=0, description="How fast the hazard grows with the distance that a gap spans."
+    )
+    run_length_shape: float | None = Field(
+        None,
+        ge=1e-3,
+        le=1e6,
+        description="Make run lengths negative binomial, with this shape and a mean of 1/hazard. "
+        "A shape of 1 is the constant hazard.",
+    )
+    run_length_table: Annotated[tuple[_Weight, ...], CommaSeparated] = Field(
+        (), description="The chances of run lengths 1, 2, 3 and so on, in place of a hazard."
+    )
+    run_start: Literal["prior", "fresh"] = Field(
+        "prior",
+        description="Whether the run at the farthest neighbour is under way or begins there.",
+    )
+    max_neighbors: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_NEIGHBORS,
+        description="m, the neighbours looked at. Default: from the tail tolerance.",
+    )
+    tail_tolerance: float = Field(
+        0.001,
+        gt=0,
+        lt=1,
+        description="The prior chance of k >= m that an automatic m may leave. Such an m is at "
+        "most 256, or 64 for linear.",
+    )
+    metric: MetricName = Field(
+        "euclidean", description="The distance. haversine takes latitude, then longitude."
+    )
+    minkowski_p: float = Field(2.0, ge=1, le=16, description="The power of the minkowski metric.")
+    scaling: Scaling | None = Field(
+        None,
+        description="How features are scaled. Default: learned, or none for cosine, mahalanobis "
+        "and haversine.",
+    )
+    feature_weight: Annotated[dict[str, _Weight], NameValuePairs] = Field(
+        {}, description="Multiplies a feature once it is scaled; 0 leaves it out of distances."
+    )
+    missing: Literal["skip", "impute"] = Field(
+        "skip", description="What a row with a missing feature gets."
+    )
+
+    @property
+    def implied_task(self) -> Task | None:
+        """The task that these settings fix, if they fix one."""
+        if self.likelihood is None:
+            return self.task
+        return "classification" if self.likelihood == "categorical" else "regression"
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        table, shape = self.run_length_table, self.run_length_shape
+        if self.task and self.task != self.implied_task:
+            raise ValueError(f"--likelihood {self.likelihood} does not do --task {self.task}.")
+        if table and (shape is not None or self.hazard is not None):
+            raise ValueError("--run-length-table replaces --hazard and --run-length-shape.")
+        if table and abs(sum(table) - 1) > 1e-3:
+            raise ValueError(f"--run-length-table must add up to 1, not {sum(table):g}.")
+        if self.hazard_distance_rate and (table or shape is not None):
+            raise ValueError("--hazard-distance-rate cannot be used with run lengths.")
+        if self.minkowski_p != 2 and self.metric != "minkowski":
+            raise ValueError("--minkowski-p needs --metric minkowski.")
+        if self.metric in ("mahalanobis", "haversine") and (
+            self.feature_weight or self.scaling not in (None, "none")
+        ):
+            raise ValueError(
+                f"--metric {self.metric} sets its own scale: leave out --scaling and "
+                "--feature-weight."
+            )
+        return self
