@@ -1,0 +1,77 @@
+"""The plain data that passes between finding, inspecting and reading. All of it pickles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from bknn_dask.settings.tables import TableSettings
+from bknn_dask.values import Kind
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """One file of the input, as its folder's listing describes it."""
+
+    url: str = field(repr=False)
+    """Absolute. It may hold credentials: show and store `name` instead."""
+    name: str
+    """The output's `source_file`: relative to the folder that the inputs share."""
+    size: int
+    stamp: str
+    """Changes whenever the content may have."""
+    keys: tuple[tuple[str, int | str | None, str], ...] = ()
+    """The name, value and Arrow type of each Hive key in the file's folders."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read from each file."""
+
+    columns: Mapping[str, Kind]
+    """The columns that a model reads: `encoding.kinds`, and `target.kind` for true labels."""
+    keep: tuple[str, ...] = ()
+    settings: TableSettings = field(default_factory=TableSettings)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Consecutive rows of one file that can be read without reading the others."""
+
+    file: InputFile
+    first_row: int
+    rows: int
+    start: int
+    stop: int
+    """`start` and `stop` count row groups in Parquet, and bytes in text."""
+    dialect: Any = None
+    """How a text file is written. None for Parquet."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What inspecting a file found."""
+
+    partitions: tuple[Partition, ...]
+    """None of them is empty."""
+    kept: pa.Schema | None
+    """None for a file with neither rows nor the columns asked for."""
+    notes: tuple[str, ...] = ()
+    """The guesses that were not the default, worded without the file's name."""
+
+    @property
+    def rows(self) -> int:
+        return sum(partition.rows for partition in self.partitions)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of one file, with columns named as in the request."""
+
+    source_file: str
+    first_row: int
+    table: pa.Table
+    """The request's `columns`, for the model."""
+    kept: pa.Table
+    """The request's `keep`, unchanged."""
