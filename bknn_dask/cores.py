@@ -4,8 +4,10 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,3 +36,15 @@ def thread_map(
         return [function(item) for item in items]
     with ThreadPoolExecutor(cores) as pool:
         return list(pool.map(function, items))
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Keeps BLAS on its caller's thread: the cores are ours to share, and sums round one way."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

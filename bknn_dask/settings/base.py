@@ -50,6 +50,18 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise InputError(cls._explain(error.errors()[0])) from None
 
+    def as_options(self) -> list[str]:
+        """The command-line words that give these settings."""
+        words = []
+        for name, value in self.model_dump(exclude_defaults=True).items():
+            if isinstance(value, dict):
+                texts = [f"{key}={number!r}" for key, number in value.items()]
+            else:
+                texts = [",".join(map(str, value)) if isinstance(value, tuple) else str(value)]
+            for text in texts:
+                words += [flag(name), text]
+        return words
+
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> str:
         reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")

@@ -30,6 +30,9 @@ class ModelSettings(Settings):
 
     features: Names = Field((), description="Feature columns. Default: all but the target.")
     ignore: Names = Field((), description="Columns that are not features.")
+    categorical: Names = Field(
+        (), description="Features to one-hot encode although they hold numbers or many levels."
+    )
     task: Task | None = Field(
         None,
         description="Default: classification for text, booleans and at most 20 distinct whole "

@@ -1,0 +1,1 @@
+"""What the kernels are built from: compilation settings and vector arithmetic."""

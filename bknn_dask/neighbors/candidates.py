@@ -1,0 +1,122 @@
+"""Steps that both searches share: exact distances, and sorting candidates under the tie rule.
+
+Distances here are *reduced*: the sum of |difference * scale|^p with no root taken, or the largest
+term for p = infinity. `p` is None for the Euclidean case, which then compiles without a branch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.jit import strict_step
+from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, power, splat, store
+
+_CROWDED = 12  # a bucket this full is probably a tie, which insertion alone would sort slowly
+
+
+class Candidates(NamedTuple):
+    """One target's possible neighbours, and room to sort them."""
+
+    distances: Floats
+    rows: Integers
+    spare_distances: Floats
+    spare_rows: Integers
+    buckets: Integers
+    starts: Integers
+    lanes: Floats
+
+
+def make_room(m: int) -> Candidates:
+    size = 4 * m + 128
+    distances, rows = np.empty((2, size)), np.empty((2, size), np.uint32)
+    buckets, starts = np.empty(size, np.uint32), np.empty(2 * size + 2, np.uint32)
+    return Candidates(
+        distances[0], rows[0], distances[1], rows[1], buckets, starts, np.empty(4 * WIDTH)
+    )
+
+
+@strict_step
+def add_term(total: Lanes, difference: Lanes, p: float | None) -> Lanes:
+    """Add one coordinate to a reduced distance. A NaN difference makes the distance NaN."""
+    if p is None:
+        return total + difference * difference
+    size = abs(difference)
+    if p == np.inf:
+        return maximum(total, size)
+    if p != int(p):
+        return total + power(size, p)
+    term = size
+    for _ in range(int(p) - 1):
+        term *= size
+    return total + term
+
+
+@strict_step
+def distance_to(
+    target: Floats, points: Floats, row: int, scales: Floats, p: float | None, found: Candidates
+) -> float:
+    """The reduced distance to one point, rounded exactly as a leaf scan rounds it."""
+    total = splat(0.0)
+    for axis in range(len(scales)):
+        total = add_term(total, splat((points[row, axis] - target[axis]) * scales[axis]), p)
+    store(found.lanes, 0, total)
+    return found.lanes[0]
+
+
+@strict_step
+def _count_buckets(keys: Floats, count: int, found: Candidates) -> int:
+    """Spread `keys` over equal buckets; return the size of the fullest."""
+    low = high = keys[0]
+    for i in range(count):
+        low, high = min(low, keys[i]), max(high, keys[i])
+    stretch = 2 * count / max(high - low, 1e-300)
+    for bucket in range(2 * count + 2):
+        found.starts[bucket] = 0
+    fullest = 0
+    for i in range(count):
+        found.buckets[i] = np.int64((keys[i] - low) * stretch)
+        found.starts[found.buckets[i]] += 1
+        fullest = max(fullest, found.starts[found.buckets[i]])
+    return fullest
+
+
+@strict_step
+def _deal(count: int, found: Candidates) -> None:
+    """Copy the candidates to the spare arrays in bucket order, keeping order within a bucket."""
+    start = 0
+    for bucket in range(2 * count + 1):
+        size = found.starts[bucket]
+        found.starts[bucket] = start
+        start += size
+    for i in range(count):
+        place = found.starts[found.buckets[i]]
+        found.starts[found.buckets[i]] = place + 1
+        found.spare_distances[place], found.spare_rows[place] = found.distances[i], found.rows[i]
+
+
+@strict_step
+def sort_candidates(count: int, found: Candidates) -> None:
+    """Sort the first `count` candidates by distance, then row: buckets, then insertion."""
+    distances, rows = found.distances, found.rows
+    if _count_buckets(distances, count, found) > _CROWDED:
+        _count_buckets(rows, count, found)
+        _deal(count, found)
+        for i in range(count):
+            distances[i], rows[i] = found.spare_distances[i], found.spare_rows[i]
+        _count_buckets(distances, count, found)
+    _deal(count, found)
+    one = np.uint64(1)  # unsigned places spare numba's test for negative indices
+    for i in range(count):
+        distance, row = found.spare_distances[i], found.spare_rows[i]
+        place = np.uint64(i)
+        while place > 0 and comes_before(distance, row, distances[place - one], rows[place - one]):
+            distances[place], rows[place] = distances[place - one], rows[place - one]
+            place -= one
+        distances[place], rows[place] = distance, row
+
+
+@strict_step
+def comes_before(distance: float, row: int, other_distance: float, other_row: int) -> bool:
+    """The tie rule."""
+    return (distance < other_distance) | ((distance == other_distance) & (row < other_row))

@@ -1,0 +1,83 @@
+"""The neighbour index: exact search by whichever method suits the points."""
+
+from typing import Literal
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.neighbors.candidates import make_room
+from bknn_dask.neighbors.products import build_screen, search_screen
+from bknn_dask.neighbors.ties import reachable_rows
+from bknn_dask.neighbors.tree import LEAF, build_tree, halve, home_leaves, search_tree
+
+_PROBES = 16
+_FEW_AXES = 6  # the tree always wins up to here
+
+
+class Index:
+    """Finds the `m` nearest of `points` (n, axes) by the p-norm of (point - target) * scales.
+
+    Ties go to the earlier row. Both methods return the same rows and the same distances.
+    """
+
+    def __init__(
+        self,
+        points: Floats,
+        scales: Floats,
+        p: float,
+        m: int,
+        method: Literal["tree", "products"] | None = None,
+    ) -> None:
+        self._points, self._scales, self._m = np.ascontiguousarray(points), scales, m
+        self._p = None if p == 2 else float(p)
+        reachable = reachable_rows(points, m)
+        ordered, self._splits = halve(points, reachable, scales)
+        self._tree = build_tree(points, ordered)
+        self._screen = None
+        if p == 2 and (method == "products" or (method is None and self._prunes_poorly())):
+            self._screen = build_screen(points, reachable, scales)
+        if self._screen is not None:
+            del self._tree
+
+    @property
+    def method(self) -> str:
+        return "tree" if self._screen is None else "products"
+
+    def order(self, targets: Floats) -> Integers:
+        """An order of `targets` in which each is close to the one before, as `search` prefers."""
+        return np.argsort(home_leaves(self._splits, targets), kind="stable")
+
+    def search(self, targets: Floats) -> tuple[Floats, Integers]:
+        """Distances and rows, each (targets, m), nearest first."""
+        targets = np.ascontiguousarray(targets)
+        distances, rows = outputs = self._outputs(len(targets))
+        if self._screen is None:
+            self._scan_tree(targets, *outputs)
+        else:
+            room = make_room(self._m)
+            search_screen(self._screen, self._points, self._scales, targets, room, *outputs)
+        if self._p not in (1, np.inf):
+            distances **= 1 / (self._p or 2)
+        return distances, rows
+
+    def _outputs(self, count: int) -> tuple[Floats, Integers]:
+        return np.empty((count, self._m)), np.empty((count, self._m), np.uint32)
+
+    def _scan_tree(self, targets: Floats, distances: Floats, rows: Integers) -> int:
+        space = self._points, self._scales, self._p
+        return search_tree(self._tree, *space, targets, make_room(self._m), distances, rows)
+
+    def _prunes_poorly(self) -> bool:
+        """Whether the tree, tried on a few of its own points, does more work than a product."""
+        count, axes = self._points.shape
+        if axes <= _FEW_AXES or count < 16 * self._m:
+            return False
+        probes = self._points[np.linspace(0, count - 1, _PROBES).astype(int)]
+        # A probe's second search starts from the right radius, as searches in tree order do.
+        once, twice = (
+            self._scan_tree(np.repeat(probes, times, axis=0), *self._outputs(times * _PROBES))
+            for times in (1, 2)
+        )
+        scanned = (twice - once) * LEAF / _PROBES
+        # Nanoseconds for a point: in a leaf, and in a product.
+        return scanned * (0.5 + 0.2 * axes) > count * (0.5 + 0.025 * axes)

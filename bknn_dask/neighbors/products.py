@@ -1,0 +1,164 @@
+"""Exact Euclidean search by blocked matrix products, for points with many dimensions.
+
+A float32 product only screens the points: it gives a value that is sure not to exceed the true
+squared distance. Every point that passes is confirmed by float64 subtraction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+from bknn_dask.neighbors.candidates import Candidates, comes_before, sort_candidates
+
+REACH = 1e15  # squares of larger coordinates overflow float32
+_BLOCK_VALUES = 2**22
+
+
+class Screen(NamedTuple):
+    centre: Floats
+    weights: Floats  # (axes + 1, points) float32: -2x, then |x|^2 less its rounding allowance
+    rows: Integers
+
+
+def _allowance(axes: int) -> float:
+    """Bounds the product's rounding error, as a share of |x|^2 + |t|^2."""
+    return 2 * (axes + 8) * float(np.finfo(np.float32).eps)
+
+
+def build_screen(points: Floats, rows: Integers, scales: Floats) -> Screen | None:
+    """The screen over `rows`, or None if float32 cannot hold them."""
+    centre = np.median(points[:1024], axis=0)
+    moved = (points[rows] - centre) * scales
+    if not 1 / REACH < np.abs(moved).max() < REACH:
+        return None
+    weights = np.empty((len(scales) + 1, len(rows)), np.float32)
+    weights[:-1] = -2 * moved.T
+    weights[-1] = np.einsum("ij,ij->i", moved, moved) * (1 - _allowance(len(scales)))
+    return Screen(centre, weights, rows.astype(np.uint32))
+
+
+def search_screen(
+    screen: Screen,
+    points: Floats,
+    scales: Floats,
+    targets: Floats,
+    found: Candidates,
+    distances: Floats,
+    rows: Integers,
+) -> None:
+    """Fill in each target's nearest rows and squared distances."""
+    moved = (targets - screen.centre) * scales
+    far = np.abs(moved).max(axis=1) >= REACH
+    moved[far] = 0
+    lengths = np.einsum("ij,ij->i", moved, moved)
+    # 1e-36 covers squares that underflow. For a far target, every point is confirmed.
+    offsets = np.where(far, -np.inf, lengths * (1 - _allowance(len(scales))) - 1e-36)
+    factors = np.column_stack([moved, np.ones(len(moved))]).astype(np.float32)
+    count, m = len(screen.rows), rows.shape[1]
+    size = min(max(_BLOCK_VALUES // count, 16), 256)
+    block = np.empty((size, count), np.float32)
+    for start in range(0, len(targets), size):
+        part = slice(start, start + size)
+        scores = np.matmul(factors[part], screen.weights, out=block[: len(factors[part])])
+        minima = np.empty((len(scores), min(count, max(4 * m, count // 16))), np.float32)
+        _column_minima(scores, minima)
+        # m columns hold a score this low, so it is a close first guess at the mth lowest.
+        guesses = np.partition(minima, m - 1, axis=1)[:, m - 1] + 0.0
+        outputs = distances[part], rows[part]
+        limits = guesses + 4 * _allowance(len(scales)) * (lengths[part] + np.abs(guesses))
+        screened = Screened(scores, minima, offsets[part], limits)
+        _confirm(screened, screen.rows, points, scales, targets[part], found, *outputs)
+
+
+class Screened(NamedTuple):
+    """A block of targets' scores. A score plus the target's offset bounds a distance from below."""
+
+    scores: Floats
+    minima: Floats
+    offsets: Floats
+    limits: Floats
+
+
+@strict_kernel
+def _column_minima(scores: Floats, minima: Floats) -> None:
+    """Lay each target's scores in lines as long as `minima`, and take the least in each column."""
+    width = minima.shape[1]
+    for t in range(len(scores)):
+        least = minima[t]
+        least[:] = np.inf
+        for start in range(0, scores.shape[1], width):
+            line = scores[t, start : start + width]
+            for i in range(len(line)):
+                least[i] = line[i] if line[i] < least[i] else least[i]
+
+
+@strict_step
+def _measure(
+    start: int, end: int, target: Floats, points: Floats, scales: Floats, found: Candidates
+) -> None:
+    """Exact distances for candidates `start` to `end`, two at a time to overlap their sums."""
+    for i in range(start, end, 2):
+        j = min(i + 1, end - 1)
+        one, other = points[found.rows[i]], points[found.rows[j]]
+        a = b = 0.0
+        for axis in range(len(scales)):
+            x = (one[axis] - target[axis]) * scales[axis]
+            y = (other[axis] - target[axis]) * scales[axis]
+            a, b = a + x * x, b + y * y
+        found.distances[i], found.distances[j] = a, b
+
+
+@strict_step
+def _settle(
+    kept: int, count: int, m: int, target: Floats, points: Floats, scales: Floats, found: Candidates
+) -> None:
+    """Merge the new candidates into the `kept` best so far."""
+    _measure(kept, count, target, points, scales, found)
+    if kept:
+        end, count = count, kept
+        for i in range(kept, end):
+            distance, row = found.distances[i], found.rows[i]
+            found.distances[count], found.rows[count] = distance, row
+            count += comes_before(distance, row, found.distances[m - 1], found.rows[m - 1])
+    sort_candidates(count, found)
+
+
+@strict_kernel
+def _confirm(
+    screened: Screened,
+    screen_rows: Integers,
+    points: Floats,
+    scales: Floats,
+    targets: Floats,
+    found: Candidates,
+    distances: Floats,
+    rows: Integers,
+) -> None:
+    m, width = rows.shape[1], screened.minima.shape[1]
+    columns = np.empty(width, np.uint32)
+    for t in range(len(targets)):
+        scores, minima, limit = screened.scores[t], screened.minima[t], screened.limits[t]
+        while True:
+            kept = count = passed = 0
+            for column in range(width):
+                columns[np.uint64(passed)] = column
+                passed += minima[column] <= limit
+            for start in range(0, len(scores), width):
+                for column in columns[:passed]:
+                    place = np.uint64(start + column)
+                    if place >= len(scores):
+                        break
+                    found.rows[np.uint64(count)] = screen_rows[place]
+                    count += scores[place] <= limit
+                    if count == len(found.rows):
+                        _settle(kept, count, m, targets[t], points, scales, found)
+                        kept = count = m
+            _settle(kept, count, m, targets[t], points, scales, found)
+            needed = found.distances[m - 1] - screened.offsets[t]
+            if needed <= limit:
+                break
+            limit = needed
+        for i in range(m):
+            distances[t, i], rows[t, i] = found.distances[i], found.rows[i]

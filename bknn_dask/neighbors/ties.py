@@ -1,0 +1,44 @@
+"""The tie rule: a fixed order of the training rows that depends only on their content."""
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+
+
+def _mix(state: Integers, words: Integers) -> Integers:
+    """Absorb `words` with SplitMix64's finaliser. Stored models rely on these constants."""
+    state = (state ^ words) + np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def _hash_rows(*columns: Floats) -> Integers:
+    state: Integers = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        state = _mix(state, (column + 0.0).view(np.uint64))  # adding 0 turns -0 into 0
+    return state
+
+
+def _group(hashes: Integers) -> tuple[Integers, Integers]:
+    """For each row, the first row with its hash, and how many such rows come before it."""
+    order = np.argsort(hashes, kind="stable")
+    start = np.searchsorted(hashes[order], hashes[order])
+    first, occurrence = np.empty_like(order), np.empty_like(order)
+    first[order], occurrence[order] = order[start], np.arange(len(order)) - start
+    return first, occurrence
+
+
+def tie_order(features: Floats, labels: Floats) -> Integers:
+    """The rows, ordered by a hash of features, label and occurrence among identical rows."""
+    hashes = _hash_rows(*features.T, labels)
+    return np.argsort(_mix(hashes, _group(hashes)[1].astype(np.uint64)), kind="stable")
+
+
+def reachable_rows(points: Floats, m: int) -> Integers:
+    """The rows that can be among anyone's `m` nearest: not those behind `m` copies of themselves."""
+    first, occurrence = _group(_hash_rows(*points.T))
+    late = np.flatnonzero(occurrence >= m)
+    if not (points[late] == points[first[late]]).all():  # two points share a hash
+        late = late[:0]
+    return np.delete(np.arange(len(points)), late)

@@ -1,0 +1,202 @@
+"""Exact search in a k-d tree whose nodes have eight children, tested in one vector operation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+from bknn_dask.compiled.lanes import WIDTH, at_most, load, lowest_bit, maximum, splat, store
+from bknn_dask.neighbors.candidates import (
+    Candidates,
+    add_term,
+    comes_before,
+    distance_to,
+    sort_candidates,
+)
+
+LEAF = 4 * WIDTH
+_LAST_ROW = 2**32 - 1
+
+Splits = list[tuple[Integers, Floats]]
+"""For each level of halving, the axis and the value at which each node was cut."""
+
+
+class Tree(NamedTuple):
+    """Nodes are numbered level by level, leaves last. Empty places hold NaN, which never passes."""
+
+    first_child: Integers  # (inner nodes,)
+    boxes: Floats  # (inner nodes, axes, low and high, WIDTH children)
+    leaves: Floats  # (leaves, axes, LEAF)
+    rows: Integers  # (leaves * LEAF,)
+
+
+def _blocks(values: Floats, size: int) -> Floats:
+    """(n, ...) as (ceil(n / size), size, ...), filled up with NaN."""
+    filler = np.full((-len(values) % size, *values.shape[1:]), np.nan)
+    return np.concatenate([values, filler]).reshape(-1, size, *values.shape[1:])
+
+
+def halve(points: Floats, rows: Integers, scales: Floats) -> tuple[Integers, Splits]:
+    """Order `rows` so that each aligned stretch of LEAF * 2^i is a compact box."""
+    count, splits = len(rows), []
+    size = LEAF
+    while size < count:
+        size *= 2
+    while size > LEAF:
+        nodes = np.pad(rows, (0, -count % size), mode="edge").reshape(-1, size)
+        sample = points[nodes[:, :: max(1, size // 128)]]
+        axes = (sample.std(axis=1) * scales).argmax(axis=1)
+        keys = points[nodes, axes[:, None]]
+        keys.reshape(-1)[count:] = np.inf
+        size //= 2
+        order = np.argpartition(keys, size, axis=1)
+        order[-1] = np.argsort(keys[-1])  # the filler must stay at the very end
+        splits.append((axes, keys[np.arange(len(keys)), order[:, size]]))
+        rows = np.take_along_axis(nodes, order, axis=1).reshape(-1)[:count]
+    return rows, splits
+
+
+def home_leaves(splits: Splits, targets: Floats) -> Integers:
+    """The leaf in which each target falls."""
+    node, each = np.zeros(len(targets), np.intp), np.arange(len(targets))
+    for axes, values in splits:
+        node = 2 * node + (targets[each, axes[node]] >= values[node])
+    return node
+
+
+def build_tree(points: Floats, rows: Integers) -> Tree:
+    """The tree over `rows`, in the order that `halve` gave them."""
+    leaves = _blocks(points[rows], LEAF)
+    low = high = leaves
+    levels: list[Floats] = []
+    while not levels or len(low) > 1:
+        low = _blocks(np.fmin.reduce(low, axis=1), WIDTH)
+        high = _blocks(np.fmax.reduce(high, axis=1), WIDTH)
+        levels.insert(0, np.stack([low, high], axis=1).transpose(0, 3, 1, 2))
+    ends = np.cumsum([len(level) for level in levels])
+    children = [
+        end + WIDTH * np.arange(len(level)) for end, level in zip(ends, levels, strict=True)
+    ]
+    return Tree(
+        np.concatenate(children),
+        np.ascontiguousarray(np.concatenate(levels)),
+        np.ascontiguousarray(leaves.transpose(0, 2, 1)),
+        rows.astype(np.uint32),
+    )
+
+
+@strict_step
+def _children_within(
+    tree: Tree, node: int, target: Floats, scales: Floats, p: float | None, bound: float
+) -> int:
+    total = splat(0.0)
+    for axis in range(len(scales)):
+        at = 2 * (node * len(scales) + axis)
+        below, above = load(tree.boxes, at) - target[axis], target[axis] - load(tree.boxes, at + 1)
+        total = add_term(total, maximum(0.0, maximum(below, above)) * scales[axis], p)
+    return at_most(total, bound)
+
+
+@strict_step
+def _points_within(
+    tree: Tree,
+    leaf: int,
+    target: Floats,
+    scales: Floats,
+    p: float | None,
+    bound: float,
+    out: Floats,
+) -> int:
+    a = b = c = d = splat(0.0)
+    for axis in range(len(scales)):
+        at, x, scale = 4 * (leaf * len(scales) + axis), target[axis], scales[axis]
+        a = add_term(a, (load(tree.leaves, at) - x) * scale, p)
+        b = add_term(b, (load(tree.leaves, at + 1) - x) * scale, p)
+        c = add_term(c, (load(tree.leaves, at + 2) - x) * scale, p)
+        d = add_term(d, (load(tree.leaves, at + 3) - x) * scale, p)
+    mask = 0
+    for group, total in enumerate((a, b, c, d)):
+        store(out, group, total)
+        mask |= at_most(total, bound) << (group * WIDTH)
+    return mask
+
+
+@strict_step
+def _collect(
+    tree: Tree,
+    target: Floats,
+    scales: Floats,
+    p: float | None,
+    bound: float,
+    m: int,
+    found: Candidates,
+    queue: Integers,
+) -> tuple[int, int]:
+    """Gather the points within `bound`, or at least the nearest `m` of them.
+
+    Returns how many were gathered, and how many leaves were scanned.
+    """
+    inner = len(tree.first_child)
+    queue[0], head, end = 0, 0, 1
+    while head < end and queue[head] < inner:
+        mask = _children_within(tree, queue[head], target, scales, p, bound)
+        first = tree.first_child[queue[head]]
+        while mask:
+            queue[np.uint64(end)] = first + lowest_bit(mask)
+            mask &= mask - 1
+            end += 1
+        head += 1
+    count, last_row = 0, _LAST_ROW
+    for leaf in queue[head:end]:
+        leaf -= inner
+        mask = _points_within(tree, leaf, target, scales, p, bound, found.lanes)
+        while mask:
+            lane = lowest_bit(mask)
+            distance, row = found.lanes[np.uint64(lane)], tree.rows[np.uint64(leaf * LEAF + lane)]
+            found.distances[np.uint64(count)], found.rows[np.uint64(count)] = distance, row
+            count += comes_before(distance, row, bound, last_row)
+            mask &= mask - 1
+        if count > len(found.rows) - LEAF - 1:
+            sort_candidates(count, found)
+            count, bound, last_row = m, found.distances[m - 1], np.int64(found.rows[m - 1])
+    return count, end - head
+
+
+@strict_kernel
+def search_tree(
+    tree: Tree,
+    points: Floats,
+    scales: Floats,
+    p: float | None,
+    targets: Floats,
+    found: Candidates,
+    distances: Floats,
+    rows: Integers,
+) -> int:
+    """Fill in each target's nearest rows and reduced distances; return the leaves scanned.
+
+    Each search tries a little more than the radius of the one before, so it is fastest on targets
+    in tree order. If that falls short it tries a wider one, and then one that is sure to do.
+    """
+    m = rows.shape[1]
+    queue = np.empty(len(tree.first_child) + len(tree.leaves), np.int64)
+    radius, margin, scanned = np.inf, 0.2, 0
+    for t in range(len(targets)):
+        target = targets[t]
+        for attempt in range(3):
+            bound = radius * (1 + margin * (1 + 3 * attempt))
+            if attempt == 2:
+                bound = 0.0
+                for row in rows[t - 1]:
+                    bound = max(bound, distance_to(target, points, row, scales, p, found))
+            count, leaves = _collect(tree, target, scales, p, bound, m, found, queue)
+            scanned += leaves
+            if count >= m:
+                break
+        margin = min(max(margin * (1.1 if attempt else 0.988), 0.01), 1.0)
+        sort_candidates(count, found)
+        for i in range(m):
+            distances[t, i], rows[t, i] = found.distances[i], found.rows[i]
+        radius = distances[t, m - 1]
+    return scanned

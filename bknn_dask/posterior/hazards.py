@@ -1,0 +1,120 @@
+"""Hazards: the prior over the ways to cut a sequence of neighbours into runs.
+
+Every hazard is a distribution of run lengths; the constant one is geometric. The hazard by distance
+adds a factor to the odds of a cut at each gap.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats
+
+LOG_ZERO = -1e200  # finite, so that kernels can add and subtract it without making a NaN
+_LARGEST_EXPONENT = 1e6
+
+
+class Cuts(NamedTuple):
+    """A hazard as the kernels take it, for one batch of targets.
+
+    In `reaches` and `ends`, entry [0, l - 1] is the log weight of a run of length l, and entry
+    [1, l - 1] is that of the run that holds the farthest neighbour.
+    """
+
+    reaches: Floats  # (2, m): for the nearest run, which need not end
+    ends: Floats  # (2, m): for the others
+    boosts: Floats  # (targets, m): log odds of a cut after each neighbour, over its usual odds
+    outlier: Floats  # (targets,): h[0]
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """`hazard` is 1 / the mean run length; a `table` of P(L = 1), P(L = 2), ... replaces it."""
+
+    hazard: float
+    outlier_prior: float
+    distance_rate: float = 0.0
+    shape: float | None = None  # of negative binomial run lengths
+    table: tuple[float, ...] = ()
+    fresh: bool = False
+
+    def cuts(self, distances: Floats) -> Cuts:
+        """For targets whose neighbours lie at `distances` (targets, m)."""
+        count, m = distances.shape
+        reaches, ends = _length_weights(self.hazard, self.shape, self.table, self.fresh, m)
+        if not self.distance_rate:
+            return Cuts(reaches, ends, np.empty((0, m)), np.full(count, self.outlier_prior))
+        spans = np.diff(distances, axis=1, append=distances[:, -1:])
+        exponents = np.minimum(self.distance_rate * spans, _LARGEST_EXPONENT)
+        boosts = np.log(_widen(self.hazard, exponents) / self.hazard) + exponents
+        outlier = _widen(self.outlier_prior, self.distance_rate * distances[:, 0])
+        return Cuts(reaches, ends, boosts, outlier)
+
+    def k_prior(self, m: int) -> Floats:
+        """P(k) for k = 0..m before any label is seen, leaving distances aside."""
+        reaches, ends = np.exp(_length_weights(self.hazard, self.shape, self.table, self.fresh, m))
+        # A run of k is the nearest if the other m - k neighbours fall into whole runs.
+        whole = np.zeros(m)
+        for size in range(1, m):
+            whole[size] = ends[1, size - 1] + ends[0, : size - 1] @ whole[size - 1 : 0 : -1]
+        weights = np.append(reaches[0, :-1] * whole[:0:-1], reaches[1, -1])
+        return np.append(self.outlier_prior, (1 - self.outlier_prior) * weights / weights.sum())
+
+    def neighbors_needed(self, tolerance: float, most: int) -> int:
+        """The smallest m, up to `most`, for which the prior P(k >= m) is under `tolerance`."""
+        reaches, _ = _length_weights(self.hazard, self.shape, self.table, self.fresh, most)
+        enough = (1 - self.outlier_prior) * np.exp(reaches[1]) < tolerance
+        return int(enough.argmax()) + 1 if enough.any() else most
+
+
+def _widen(hazard: float, exponents: Floats) -> Floats:
+    """1 - (1 - hazard) exp(-exponent), without cancellation."""
+    return hazard - (1 - hazard) * np.expm1(-exponents)
+
+
+@lru_cache(maxsize=16)
+def _length_weights(
+    hazard: float, shape: float | None, table: tuple[float, ...], fresh: bool, m: int
+) -> tuple[Floats, Floats]:
+    if shape is None and not table:
+        reach = np.arange(m) * math.log1p(-hazard)
+        return np.stack([reach, reach]), np.stack([reach, reach]) + math.log(hazard)
+    with np.errstate(divide="ignore"):
+        laws = _tabulated(table, m) if shape is None else _negative_binomial(hazard, shape, m)
+    exactly, at_least, beyond = laws
+    log_mean = beyond[0]
+    if fresh:
+        weights = [at_least, at_least], [exactly, exactly]
+    else:
+        weights = [at_least, beyond - log_mean], [exactly, at_least - log_mean]
+    return np.maximum(weights[0], LOG_ZERO), np.maximum(weights[1], LOG_ZERO)
+
+
+def _tail_sums(logs: Floats) -> Floats:
+    return np.logaddexp.accumulate(logs[::-1])[::-1]
+
+
+def _tabulated(table: tuple[float, ...], m: int) -> tuple[Floats, Floats, Floats]:
+    """For l = 1..m, the logs of P(L = l), P(L >= l) and the sum of P(L >= j) over j >= l."""
+    exactly = np.log(np.pad(np.array(table) / sum(table), (0, m)))
+    at_least = _tail_sums(exactly)
+    return exactly[:m], at_least[:m], _tail_sums(at_least)[:m]
+
+
+def _negative_binomial(hazard: float, shape: float, m: int) -> tuple[Floats, Floats, Floats]:
+    """The same for L = 1 + X, with X negative binomial and E[L] = 1 / hazard."""
+    from scipy.special import betainc, gammaln
+
+    mean = 1 / hazard - 1
+    q = mean / (mean + shape)
+    x = np.arange(m)
+    exactly = gammaln(x + shape) - gammaln(shape) - gammaln(x + 1)
+    exactly += x * math.log(q) - shape * math.log1p(mean / shape)
+    # What lies past the table: P(X >= m), and the sum of P(X >= x) over x >= m.
+    rest = betainc(m, shape, q)
+    rest_sum = mean * (betainc(m - 1, shape + 1, q) if m > 1 else 1.0) - (m - 1) * rest
+    at_least = _tail_sums(np.append(exactly, np.log(rest)))[:m]
+    return exactly, at_least, _tail_sums(np.append(at_least, np.log(max(rest_sum, 0))))[:m]

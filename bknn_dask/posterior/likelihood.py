@@ -1,0 +1,101 @@
+"""What a likelihood is. Each module in `likelihoods/` provides one as a `Family`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.posterior.hazards import Cuts
+
+Prior = Mapping[str, float]
+Range = tuple[float, float]
+
+ANY: Range = (-1e100, 1e100)
+POSITIVE: Range = (1e-200, 1e200)
+STRENGTH: Range = (1e-9, 1e9)  # of a setting that counts pseudo-observations
+
+
+class Neighbors(NamedTuple):
+    rows: Integers  # (targets, m): training rows, nearest first
+    targets: Floats  # (targets, columns): the targets' own features
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The training set, as a likelihood sees it. A class's label is its index."""
+
+    labels: Floats
+    features: Floats
+    columns: tuple[str, ...] = ()  # the feature to which each column of `features` belongs
+    classes: tuple[str, ...] = ()
+    derived: dict[str, object] = field(default_factory=dict)  # kept from one prior to the next
+
+    @cached_property
+    def spread(self) -> float:
+        """The labels' standard deviation, or a stand-in where they are all the same."""
+        if np.ptp(self.labels) > 0:
+            return max(float(self.labels.std()), 1e-80)
+        return max(abs(float(self.labels[0])) * 1e-3, 1e-3)
+
+    @cached_property
+    def resolution(self) -> float:
+        """The usual step between distinct labels: finer differences were not recorded."""
+        steps = np.diff(np.unique(self.labels))
+        return max(float(np.quantile(steps, 0.25)) if len(steps) else 0.0, 1e-6 * self.spread)
+
+
+class Predictive(Protocol):
+    """The posterior over k for a batch of targets, and the distribution of their labels."""
+
+    @property
+    def k_posterior(self) -> Floats:
+        """(targets, m + 1)."""
+
+    def mean(self) -> Floats:
+        """The mean label, NaN where none exists; for classes, (targets, classes) probabilities."""
+
+    def log_likelihoods(self, labels: Floats) -> Floats:
+        """log p(label | the nearest k labels) for k = 0..m: (targets, m + 1)."""
+
+
+class NumericPredictive(Predictive, Protocol):
+    def sd(self) -> Floats:
+        """NaN where there is no variance."""
+
+    def quantile(self, p: float) -> Floats:
+        """The least label at which the mixture's distribution function reaches `p`."""
+
+
+Infer = Callable[[Neighbors, Cuts], Predictive]
+
+
+@dataclass(frozen=True)
+class Family:
+    keys: Mapping[str, Range]
+    """The prior's settings, and the values that each may take."""
+    defaults: Callable[[Sample], dict[str, float]]
+    """Sensible values, from which learning starts."""
+    search: Callable[[Sample], dict[str, Range]]
+    """The positive settings to learn, and the range of each."""
+    build: Callable[[Prior, Sample], Infer]
+    named_key: tuple[str, Callable[[Sample], tuple[str, ...]]] | None = None
+    """A setting that may also be given as KEY.NAME, and the names that it takes."""
+    label_rule: tuple[str, Callable[[Floats], np.ndarray]] | None = None
+    """What labels must be, in words and as a test."""
+    most_neighbors: int = 256
+    """The limit on an automatic m."""
+    discrete: bool = False
+    cost: float = 1.0
+    """The time for a target, relative to `normal`. Learning takes a sample to match."""
+
+
+def log_predictive(k_posterior: Floats, log_likelihoods: Floats) -> Floats:
+    """log of the sum over k of P(k) p(label | the nearest k labels)."""
+    top = np.where(k_posterior > 0, log_likelihoods, -np.inf).max(axis=1, keepdims=True)
+    top[np.isinf(top)] = 0
+    shares = np.exp(np.minimum(log_likelihoods - top, 0))
+    with np.errstate(divide="ignore"):
+        return top[:, 0] + np.log(np.einsum("ij,ij->i", k_posterior, shares))

@@ -1,0 +1,131 @@
+"""`categorical`: classes, with a Dirichlet prior on each run's class probabilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.elementary import exp
+from bknn_dask.compiled.jit import kernel
+from bknn_dask.compiled.lanes import WIDTH, equal, load, splat, store
+from bknn_dask.posterior.hazards import LOG_ZERO, Cuts
+from bknn_dask.posterior.likelihood import STRENGTH, Family, Infer, Neighbors, Prior, Sample
+from bknn_dask.posterior.recursion import Work, gather, gather_boosts, make_work, publish
+
+
+@dataclass(frozen=True)
+class ClassPredictive:
+    k_posterior: Floats
+    labels: Floats
+    rows: Integers
+    concentrations: Floats
+
+    def mean(self) -> Floats:
+        return _probabilities(self.k_posterior, self.labels, self.rows, self.concentrations)
+
+    def log_likelihoods(self, labels: Floats) -> Floats:
+        """A class never seen in training, given as -1, has probability 0."""
+        counts = np.zeros(self.k_posterior.shape)
+        np.cumsum(self.labels[self.rows] == labels[:, None], axis=1, out=counts[:, 1:])
+        counts += np.append(self.concentrations, 0)[labels.astype(int), None]
+        with np.errstate(divide="ignore"):
+            return np.log(counts / (self.concentrations.sum() + np.arange(counts.shape[1])))
+
+
+@kernel
+def _probabilities(
+    k_posterior: Floats, labels: Floats, rows: Integers, concentrations: Floats
+) -> Floats:
+    """The sum over k of P(k) (a[c] + count of class c in the nearest k) / (sum of a + k)."""
+    out = np.zeros((len(rows), len(concentrations)))
+    total = concentrations.sum()
+    for t in range(len(rows)):
+        vote = 0.0
+        for k in range(rows.shape[1], 0, -1):
+            vote += k_posterior[t, k] / (total + k)
+            out[t, np.uint32(labels[rows[t, k - 1]])] += vote
+        vote += k_posterior[t, 0] / total
+        for c in range(len(concentrations)):
+            out[t, c] += vote * concentrations[c]
+    return out
+
+
+@kernel
+def _posterior(
+    labels: Floats,
+    priors: Floats,
+    rows: Integers,
+    grows: Floats,
+    stops: Floats,
+    cuts: Cuts,
+    work: Work,
+    k_posterior: Floats,
+) -> None:
+    """The recursion without logarithms: each run's weight is updated as a label joins it.
+
+    A label of class c joins a run of l labels with the factor (a[c] + count of c) * grows[l].
+    A run of length l then ends with the chance stops[l - 1].
+    """
+    y, weights, own_priors = work.labels, work.runs, work.beyond
+    last = rows.shape[1] - 1
+    for first in range(0, len(rows), WIDTH):
+        gather(labels, rows, first, y)
+        gather(priors, rows, first, own_priors)
+        gather_boosts(cuts, first, work.boosts)
+        cut, total = splat(1.0), splat(1.0)
+        for start in range(last, -1, -1):
+            label, count = load(y, start), load(own_priors, start)
+            opened = cut / total * count * grows[0, 0]
+            keep = 1.0 / total
+            if len(cuts.boosts):
+                keep *= exp(0.0 - load(work.boosts, start))
+            store(weights, start, opened)
+            total, cut = opened, opened * stops[int(start == last), 0]
+            for length in range(1, last - start + 1):
+                end = start + length
+                kind = np.uint64(end == last)
+                count += equal(load(y, end), label)
+                weight = load(weights, end) * (count * (keep * grows[kind, np.uint64(length)]))
+                store(weights, end, weight)
+                total += weight
+                cut += weight * stops[kind, np.uint64(length)]
+        publish(weights, cuts, first, k_posterior)
+
+
+def _build(prior: Prior, sample: Sample) -> Infer:
+    default = prior["concentration"]
+    concentrations = np.array([prior.get(f"concentration.{c}", default) for c in sample.classes])
+    priors = concentrations[sample.labels.astype(int)]
+
+    def infer(neighbors: Neighbors, cuts: Cuts) -> ClassPredictive:
+        count, m = neighbors.rows.shape
+        possible = cuts.reaches > LOG_ZERO
+        grows = np.exp(np.diff(cuts.reaches, prepend=0)) * possible
+        grows /= concentrations.sum() + np.arange(m)
+        stops = np.exp(cuts.ends - cuts.reaches) * possible
+        out = np.empty((count, m + 1))
+        _posterior(sample.labels, priors, neighbors.rows, grows, stops, cuts, make_work(m), out)
+        return ClassPredictive(out, sample.labels, neighbors.rows, concentrations)
+
+    return infer
+
+
+def _defaults(sample: Sample) -> dict[str, float]:
+    """One pseudo-count in all, shared out by frequency where some classes are much rarer."""
+    counts = np.bincount(sample.labels.astype(int), minlength=len(sample.classes)) + 1.0
+    prior = {"concentration": 1 / len(counts)}
+    if counts.max() > 2 * counts.min():
+        shares = zip(sample.classes, counts / counts.sum(), strict=True)
+        prior |= {f"concentration.{name}": share for name, share in shares}
+    return prior
+
+
+FAMILY = Family(
+    keys={"concentration": STRENGTH},
+    named_key=("concentration", lambda sample: sample.classes),
+    defaults=_defaults,
+    search=lambda sample: {"concentration": (0.01 / len(sample.classes), 100)},
+    build=_build,
+    discrete=True,
+    cost=0.3,
+)

@@ -1,0 +1,66 @@
+"""`exponential`: durations, with a Gamma(shape, rate) prior on each run's rate."""
+
+from functools import cache
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.elementary import log
+from bknn_dask.compiled.jit import kernel
+from bknn_dask.compiled.lanes import WIDTH, load, splat, store
+from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.likelihood import POSITIVE, Family, Infer, Neighbors, Prior, Sample
+from bknn_dask.posterior.mixture import Mixture
+from bknn_dask.posterior.recursion import Work, fold, gather, make_work
+from bknn_dask.posterior.shapes import Lomax, log_gamma
+
+
+@kernel
+def _posterior(
+    labels: Floats,
+    rows: Integers,
+    shapes: Floats,
+    constants: Floats,
+    cuts: Cuts,
+    work: Work,
+    k_posterior: Floats,
+) -> None:
+    """log M = log Γ(shape + l) - log Γ(shape) - (shape + l) log(1 + sum), in units of `rate`."""
+    m = rows.shape[1]
+    for first in range(0, len(rows), WIDTH):
+        gather(labels, rows, first, work.labels)
+        for start in range(m - 1, -1, -1):
+            total = splat(1.0)
+            for i in range(m - start):
+                total += load(work.labels, start + i)
+                store(work.runs, start + i, constants[i] - shapes[i] * log(total))
+            fold(work, cuts, first, start, k_posterior)
+
+
+def _build(prior: Prior, sample: Sample) -> Infer:
+    labels = sample.labels / prior["rate"]
+    lomax = cache(lambda m: Lomax(prior["shape"] + np.arange(m + 1.0)))
+
+    def infer(neighbors: Neighbors, cuts: Cuts) -> Mixture:
+        count, m = neighbors.rows.shape
+        shapes, out = lomax(m).parameters, np.empty((count, m + 1))
+        constants = log_gamma(shapes[1:]) - log_gamma(shapes[:1])
+        _posterior(labels, neighbors.rows, shapes[1:], constants, cuts, make_work(m), out)
+        totals = 1 + np.pad(labels[neighbors.rows].cumsum(axis=1), ((0, 0), (1, 0)))
+        return Mixture(out, np.zeros(out.shape), totals * (prior["rate"] / shapes), lomax(m))
+
+    return infer
+
+
+def _typical(sample: Sample) -> float:
+    return float(sample.labels.mean()) or 1e-3
+
+
+FAMILY = Family(
+    keys={"shape": (1e-3, 1e6), "rate": POSITIVE},
+    defaults=lambda sample: {"shape": 3.0, "rate": 2 * _typical(sample)},
+    # A shape over 2 gives a variance.
+    search=lambda s: {"shape": (2.25, 100), "rate": (_typical(s) / 1e3, _typical(s) * 200)},
+    build=_build,
+    label_rule=("durations, which are not negative", lambda labels: labels >= 0),
+)

@@ -1,0 +1,172 @@
+"""`linear`: as `normal`, but within a run the labels follow a plane on top of a global trend.
+
+A plane extrapolates, so its reach is bounded: features are held within a fence around the bulk of
+the training set, and each k's prediction within a margin around the training labels.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.elementary import log
+from bknn_dask.compiled.jit import kernel, step
+from bknn_dask.compiled.lanes import WIDTH, Lanes, load, splat, store
+from bknn_dask.errors import InputError
+from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.likelihood import Family, Infer, Neighbors, Prior, Sample
+from bknn_dask.posterior.likelihoods import normal
+from bknn_dask.posterior.mixture import Mixture
+from bknn_dask.posterior.recursion import Work, fold, make_work, scatter
+from bknn_dask.posterior.trend import trend_of
+
+MOST_SLOPES = 16
+_MARGIN = 0.1  # of the labels' range
+
+
+@step
+def _add_row(design: Floats, row: int, size: int, factor: Floats, scratch: Floats) -> Lanes:
+    """Rotate one row into a square-root-free Cholesky factor (Gentleman, 1973).
+
+    `factor` is (size, size + 1): pivots on the diagonal, and the labels in the last column. The
+    result is 1 / the row's predictive variance; `scratch[size]` is left holding its error.
+    """
+    for b in range(size + 1):
+        store(scratch, b, load(design, row * (size + 1) + b))
+    weight = splat(1.0)
+    for a in range(size):
+        at = a * (size + 1)
+        x, pivot = load(scratch, a), load(factor, at + a)
+        grown = pivot + weight * x * x
+        store(factor, at + a, grown)
+        weight /= grown
+        sine = weight * x
+        weight *= pivot
+        for b in range(a + 1, size + 1):
+            entry = load(factor, at + b)
+            rest = load(scratch, b) - x * entry
+            store(scratch, b, rest)
+            store(factor, at + b, entry + sine * rest)
+    return weight
+
+
+@kernel
+def _posterior(
+    points: Floats,
+    targets: Floats,
+    rows: Integers,
+    kappa: float,
+    shapes: Floats,
+    constants: Floats,
+    cuts: Cuts,
+    work: Work,
+    out: Floats,
+) -> None:
+    """log M = constants[l - 1] - shapes[l - 1] log(1 + squares / 2) - log(determinant) / 2.
+
+    `points` holds the slope coordinates, each over the root of its precision, then the label. The
+    intercept is eliminated last, so that its posterior can be read straight from the factor.
+    `out` is (3, targets, m + 1): P(k), the mean, and (1 + squares / 2)(1 + intercept's variance).
+    """
+    m, size = rows.shape[1], points.shape[1]
+    design, factor = np.ones((m, size + 1, WIDTH)), np.empty((size, size + 1, WIDTH))
+    scratch, nearest = np.empty((size + 1, WIDTH)), np.empty((2, m, WIDTH))
+    means, spreads, intercept = nearest[0], nearest[1], (size - 1) * (size + 2)
+    for first in range(0, len(rows), WIDTH):
+        for lane in range(WIDTH):
+            t = min(first + lane, len(rows) - 1)
+            for i in range(m):
+                for a in range(size - 1):
+                    design[i, a, lane] = points[rows[t, i], a] - targets[t, a]
+                design[i, size, lane] = points[rows[t, i], size - 1]
+        for start in range(m - 1, -1, -1):
+            for a in range(size):
+                for b in range(a, size + 1):
+                    store(factor, a * (size + 1) + b, 1.0 if a == b else 0.0)
+            store(factor, intercept, kappa)
+            scale = inverse_determinant = splat(1.0)
+            for end in range(start, m):
+                weight = _add_row(design, end, size, factor, scratch)
+                scale += 0.5 * weight * load(scratch, size) * load(scratch, size)
+                inverse_determinant *= weight
+                store(work.runs, end, scale)
+                store(work.labels, end, inverse_determinant)
+                if start == 0:
+                    store(means, end, load(factor, intercept + 1))
+                    store(spreads, end, scale + scale / load(factor, intercept))
+            for i in range(m - start):
+                fit = constants[i] - shapes[i] * log(load(work.runs, start + i))
+                store(work.runs, start + i, fit + 0.5 * log(load(work.labels, start + i)))
+            fold(work, cuts, first, start, out[0])
+        scatter(means, first, out[1])
+        scatter(spreads, first, out[2])
+
+
+def slope_precisions(prior: Prior, sample: Sample) -> Floats:
+    """For each column; infinite where it gets no slope.
+
+    Features named in the prior always get one. The others take what places are left, the steepest
+    in the trend first.
+    """
+    named = np.array([f"slope_precision.{name}" in prior for name in sample.columns], bool)
+    default = prior["slope_precision"]
+    precisions = np.array(
+        [prior.get(f"slope_precision.{name}", default) for name in sample.columns]
+    )
+    trend = trend_of(sample)
+    precisions[trend.scales == 0] = math.inf
+    if np.isfinite(precisions[named]).sum() > MOST_SLOPES:
+        raise InputError(f"--prior slope_precision.NAME may give at most {MOST_SLOPES} slopes.")
+    ranked = np.lexsort((-np.abs(trend.slopes), ~named, np.isinf(precisions)))
+    precisions[ranked[MOST_SLOPES:]] = math.inf
+    return precisions
+
+
+def _build(prior: Prior, sample: Sample) -> Infer:
+    trend, precisions = trend_of(sample), slope_precisions(prior, sample)
+    sloped = np.flatnonzero(np.isfinite(precisions))
+    stretch = precisions[sloped] ** -0.5
+    kappa, unit = prior["kappa"], prior["scale"] ** 0.5
+    origin, ridge = prior.get("mean", trend.mean), "mean" not in prior
+    residuals = sample.labels - origin - (trend.fitted if ridge else 0)
+    points = np.column_stack(
+        [trend.standardise(sample.features, sloped) * stretch, residuals / unit]
+    )
+    points = np.ascontiguousarray(points)
+    low, high = sample.labels.min() - origin, sample.labels.max() - origin
+    reach = min(low - _MARGIN * (high - low), 0), max(high + _MARGIN * (high - low), 0)
+    tables = cache(lambda m: normal.shape_tables(prior["shape"], m))
+
+    def infer(neighbors: Neighbors, cuts: Cuts) -> Mixture:
+        count, m = neighbors.rows.shape
+        shapes, log_gammas, student = tables(m)
+        targets = np.ascontiguousarray(trend.standardise(neighbors.targets, sloped) * stretch)
+        k_posterior, means, scales = out = np.empty((3, count, m + 1))
+        means[:, 0], scales[:, 0] = 0, 1 + 1 / kappa
+        by_length = shapes[1:], log_gammas[1:]
+        _posterior(points, targets, neighbors.rows, kappa, *by_length, cuts, make_work(m), out)
+        means *= unit
+        if ridge:
+            means += trend.at(neighbors.targets)[:, None]
+        scales *= prior["scale"] / shapes
+        return Mixture(k_posterior, means.clip(*reach), np.sqrt(scales), student, origin)
+
+    return infer
+
+
+def _defaults(sample: Sample) -> dict[str, float]:
+    shared = normal.FAMILY.defaults(sample)
+    del shared["mean"]  # without one, the trend is the prior mean
+    return shared | {"slope_precision": 0.5}
+
+
+FAMILY = Family(
+    keys={**normal.FAMILY.keys, "slope_precision": (1e-9, math.inf)},
+    named_key=("slope_precision", lambda sample: tuple(dict.fromkeys(sample.columns))),
+    defaults=_defaults,
+    search=lambda sample: normal.FAMILY.search(sample) | {"slope_precision": (1e-5, 1e4)},
+    build=_build,
+    most_neighbors=64,
+    cost=6,
+)

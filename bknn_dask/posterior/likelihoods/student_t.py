@@ -1,0 +1,88 @@
+"""`student-t`: labels are a run's centre plus `scale` times a t variable, so wild ones do little.
+
+The centre's prior is Normal(mean, sd^2), on `grid_size` points within five sd of the mean.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bknn_dask.arrays import Floats
+from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.likelihood import ANY, Family, Infer, Neighbors, Prior, Range, Sample
+from bknn_dask.posterior.mixture import Mixture
+from bknn_dask.posterior.quadrature import GridPosterior
+from bknn_dask.posterior.shapes import StudentT
+
+_GRID_SIZE = 256
+
+
+@dataclass(frozen=True)
+class _Predictive(GridPosterior):
+    centres: Floats
+    scale: float
+    noise: StudentT
+    origin: float
+
+    @cached_property
+    def _over_grid(self) -> Mixture:
+        centres = np.tile(self.centres, (len(self.weights), 1))
+        scales = np.full(centres.shape, self.scale)
+        return Mixture(self.weights, centres, scales, self.noise, self.origin)
+
+    def mean(self) -> Floats:
+        return self._over_grid.mean()
+
+    def sd(self) -> Floats:
+        return self._over_grid.sd()
+
+    def quantile(self, p: float) -> Floats:
+        return self._over_grid.quantile(p)
+
+
+def _build(prior: Prior, sample: Sample) -> Infer:
+    z = np.linspace(-5, 5, round(prior["grid_size"]))
+    centres, weights = z * prior["sd"], np.exp(-z * z / 2)
+    mean, scale, noise = prior["mean"], prior["scale"], StudentT(np.array([prior["dof"]]))
+
+    def log_density(labels: Floats) -> Floats:
+        return noise.log_pdf(((labels - mean)[:, None] - centres) / scale) - np.log(scale)
+
+    def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
+        grid = weights / weights.sum(), log_density, centres
+        return _Predictive(sample.labels[neighbors.rows], cuts, *grid, scale, noise, mean)
+
+    return infer
+
+
+def _bulk(sample: Sample) -> float:
+    """The spread of the labels, leaving out the wild ones that this likelihood is chosen for."""
+    low, high = np.quantile(sample.labels, [0.1, 0.9])
+    return min(float(high - low) / 2, sample.spread) or sample.spread
+
+
+def _defaults(sample: Sample) -> dict[str, float]:
+    centre = {"mean": float(np.median(sample.labels)), "sd": _bulk(sample)}
+    return centre | {"scale": _bulk(sample) / 3, "dof": 4.0, "grid_size": _GRID_SIZE}
+
+
+def _search(sample: Sample) -> dict[str, Range]:
+    # Noise finer than the grid cannot be resolved. More than 2 degrees give a variance.
+    finest = max(5 * _bulk(sample) / _GRID_SIZE, min(sample.resolution / 4, _bulk(sample)))
+    return {"scale": (finest, 2 * _bulk(sample)), "dof": (2.25, 50)}
+
+
+FAMILY = Family(
+    keys={
+        "mean": ANY,
+        "sd": (1e-70, 1e70),
+        "scale": (1e-70, 1e70),
+        "dof": (0.1, 1e6),
+        "grid_size": (3, 4096),
+    },
+    defaults=_defaults,
+    search=_search,
+    build=_build,
+    cost=12,
+)

@@ -1,0 +1,111 @@
+"""The predictive distribution where each k gives a shifted and stretched standard shape."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bknn_dask.arrays import Floats
+from bknn_dask.compiled.jit import kernel, step
+from bknn_dask.posterior.shapes import INTERVALS, Shape
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k is `origin + locations[:, k] + scales[:, k] * Z[k]`, Z following `shape`."""
+
+    k_posterior: Floats
+    locations: Floats
+    scales: Floats
+    shape: Shape
+    origin: float = 0.0  # held apart, so that labels near 1e9 keep their digits
+
+    @cached_property
+    def _moments(self) -> Floats:
+        moments = (np.resize(values, self.scales.shape[1]) for values in self.shape.moments)
+        return mixture_moments(self.k_posterior, self.locations, self.scales, *moments)
+
+    def mean(self) -> Floats:
+        return self.origin + self._moments[0]
+
+    def sd(self) -> Floats:
+        return self._moments[1]
+
+    def quantile(self, p: float) -> Floats:
+        parts = self.k_posterior, self.locations, self.scales
+        return self.origin + _quantiles(*parts, self.shape.cdf_cubics, p)
+
+    def log_likelihoods(self, labels: Floats) -> Floats:
+        z = ((labels - self.origin)[:, None] - self.locations) / self.scales
+        with np.errstate(over="ignore"):
+            return self.shape.log_pdf(z) - np.log(self.scales)
+
+
+@kernel
+def mixture_moments(
+    weights: Floats, locations: Floats, scales: Floats, means: Floats, variances: Floats
+) -> Floats:
+    """(2, targets): the mean, and the root of E[variance] + Var[mean] over the components."""
+    out = np.empty((2, len(weights)))
+    for t in range(len(weights)):
+        mean = variance = 0.0
+        for k in range(weights.shape[1]):
+            if weights[t, k] > 0:  # a component that cannot occur may lack moments
+                mean += weights[t, k] * (locations[t, k] + scales[t, k] * means[k])
+        for k in range(weights.shape[1]):
+            if weights[t, k] > 0:
+                offset = locations[t, k] + scales[t, k] * means[k] - mean
+                variance += weights[t, k] * (scales[t, k] ** 2 * variances[k] + offset**2)
+        out[0, t], out[1, t] = mean, math.sqrt(variance)
+    return out
+
+
+@step
+def _cdf_and_pdf(
+    y: float, weights: Floats, locations: Floats, scales: Floats, cubics: Floats
+) -> tuple[float, float]:
+    cdf = pdf = 0.0
+    for k in range(len(weights)):
+        if weights[k] > _NEGLIGIBLE:
+            z = min(max((y - locations[k]) / scales[k], -1e150), 1e150)
+            root = math.sqrt(z * z + 1)
+            s = math.log(abs(z) + root)
+            shrink = 1 / (2 + s)
+            place = (math.copysign(s * shrink, z) + 1) * (INTERVALS / 2)
+            u = place - int(place)
+            c = cubics[min(k, len(cubics) - 1), int(place)]
+            cdf += weights[k] * (c[0] + u * (c[1] + u * (c[2] + u * c[3])))
+            slope = c[1] + u * (2 * c[2] + 3 * u * c[3])
+            pdf += weights[k] * slope * INTERVALS * shrink * shrink / (root * scales[k])
+    return cdf, pdf
+
+
+@kernel
+def _quantiles(
+    weights: Floats, locations: Floats, scales: Floats, cubics: Floats, p: float
+) -> Floats:
+    """Solve cdf(y) = p by Newton's method, inside a bracket that is halved where it strays."""
+    out = np.empty(len(weights))
+    for t in range(len(weights)):
+        likeliest = 0
+        for k in range(weights.shape[1]):
+            if weights[t, k] > weights[t, likeliest]:
+                likeliest = k
+        stride = scales[t, likeliest]
+        y = locations[t, likeliest] + stride * max(0.55 * math.log(p / (1 - p)), -3.0)
+        low, high = -np.inf, np.inf
+        for _ in range(1000):
+            cdf, pdf = _cdf_and_pdf(y, weights[t], locations[t], scales[t], cubics)
+            low, high = (y, high) if cdf < p else (low, y)
+            stride *= 2
+            guess = y + min(max((p - cdf) / max(pdf, 1e-300), -stride), stride)
+            if abs(cdf - p) < 1e-8 * min(p, 1 - p) or guess == y:
+                break
+            y = guess if low < guess < high else (low + high) / 2
+            if not low < y < high:
+                break
+        out[t] = y
+    return out

@@ -1,0 +1,103 @@
+"""The recursion of `reference.py` for WIDTH targets at once, as steps for a likelihood's kernel.
+
+    for first in range(0, targets, WIDTH):
+        gather(labels, rows, first, work.labels)
+        for start in range(m - 1, -1, -1):
+            ...  # store log M(start, end) in work.runs[end], for every end from start on
+            fold(work, cuts, first, start, k_posterior)
+
+A factor that belongs to one label, whatever its run, cancels and may be left out of M.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.elementary import exp, log
+from bknn_dask.compiled.jit import step
+from bknn_dask.compiled.lanes import WIDTH, at_most, load, maximum, splat, store
+from bknn_dask.posterior.hazards import Cuts
+
+_IMPOSSIBLE = -1e150
+
+
+class Work(NamedTuple):
+    """Scratch space, each (m, WIDTH)."""
+
+    labels: Floats
+    runs: Floats
+    beyond: Floats  # log weight of a cut after each neighbour, and of everything past it
+    boosts: Floats
+
+
+def make_work(m: int) -> Work:
+    return Work(*np.zeros((4, m, WIDTH)))
+
+
+@step
+def gather(values: Floats, rows: Integers, first: int, lanes: Floats) -> None:
+    """Put the neighbours' `values` in lanes. Lanes past the last target repeat it."""
+    for lane in range(WIDTH):
+        target = min(first + lane, len(rows) - 1)
+        for i in range(rows.shape[1]):
+            lanes[i, lane] = values[rows[target, i]]
+
+
+@step
+def gather_boosts(cuts: Cuts, first: int, lanes: Floats) -> None:
+    for lane in range(min(WIDTH, len(cuts.boosts) - first)):
+        for i in range(len(lanes)):
+            lanes[i, lane] = cuts.boosts[first + lane, i]
+
+
+@step
+def scatter(lanes: Floats, first: int, out: Floats) -> None:
+    """Copy (m, WIDTH) values to the columns for k = 1..m of their targets."""
+    for lane in range(min(WIDTH, len(out) - first)):
+        for i in range(len(lanes)):
+            out[first + lane, i + 1] = lanes[i, lane]
+
+
+@step
+def publish(weights: Floats, cuts: Cuts, first: int, k_posterior: Floats) -> None:
+    """P(0) = h[0] and P(k) = (1 - h[0]) W(1, k) / B(1)."""
+    for lane in range(min(WIDTH, len(k_posterior) - first)):
+        total = 0.0
+        for i in range(len(weights)):
+            total += weights[i, lane]
+        outlier = k_posterior[first + lane, 0] = cuts.outlier[first + lane]
+        share = (1 - outlier) / total
+        for i in range(len(weights)):
+            k_posterior[first + lane, i + 1] = weights[i, lane] * share
+
+
+@step
+def fold(work: Work, cuts: Cuts, first: int, start: int, k_posterior: Floats) -> None:
+    """Sum the runs that begin at `start` into B(start); at start 0, write the posterior."""
+    runs, beyond = work.runs, work.beyond
+    last = len(runs) - 1
+    if start == last:
+        gather_boosts(cuts, first, work.boosts)
+        store(beyond, last, 0.0)
+    prior = cuts.ends if start else cuts.reaches
+    top = load(runs, last) + load(beyond, last) + prior[1, last - start]
+    store(runs, last, top)
+    for length in range(last - start):
+        weight = load(runs, start + length) + load(beyond, start + length) + prior[0, length]
+        store(runs, start + length, weight)
+        top = maximum(top, weight)
+    total = splat(0.0)
+    for end in range(start, last + 1):
+        weight = exp(load(runs, end) - top)
+        store(runs, end, weight)
+        total += weight
+    if start == 0:
+        publish(runs, cuts, first, k_posterior)
+    elif at_most(top, _IMPOSSIBLE) == 2**WIDTH - 1:  # the run lengths allow no cut here
+        store(beyond, start - 1, top)
+    else:
+        log_total = top + log(total)
+        for end in range(start, last + 1):
+            store(beyond, end, load(beyond, end) - log_total)
+        store(beyond, start - 1, load(work.boosts, start - 1))

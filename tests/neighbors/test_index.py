@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+from bknn_dask.neighbors.index import Index
+from bknn_dask.neighbors.ties import tie_order
+
+
+def brute_force(points, scales, p, targets, m):
+    terms = np.abs((points[None] - targets[:, None]) * scales)
+    reduced = terms.max(axis=2) if p == np.inf else (terms**p).cumsum(axis=2)[:, :, -1]
+    rows = np.argsort(reduced, axis=1, kind="stable")[:, :m]
+    return np.take_along_axis(reduced, rows, axis=1) ** (1 if p == np.inf else 1 / p), rows
+
+
+def draw(kind, random, shape):
+    return {
+        "gaussian": lambda: random.normal(size=shape),
+        "whole numbers": lambda: random.integers(0, 4, shape).astype(float),
+        "one point": lambda: np.ones(shape),
+        "large offset": lambda: 1e9 + random.normal(size=shape) / 1000,
+        "far clusters": lambda: (
+            random.normal(size=shape) + 1e7 * random.integers(0, 2, (shape[0], 1))
+        ),
+        "heavy tails": lambda: random.normal(size=shape) ** 9,
+        "one-hot": lambda: np.eye(shape[1])[random.integers(0, shape[1], shape[0])],
+        "tiny": lambda: random.normal(size=shape) * 1e-30,
+    }[kind]()
+
+
+@pytest.mark.parametrize(
+    ("method", "p"), [("tree", 2), ("products", 2), ("tree", 1), ("tree", np.inf)]
+)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "gaussian",
+        "whole numbers",
+        "one point",
+        "large offset",
+        "far clusters",
+        "heavy tails",
+        "one-hot",
+        "tiny",
+    ],
+)
+def test_matches_a_stable_sort(kind, method, p):
+    random = np.random.default_rng(0)
+    sizes = [
+        (1, 1, 1),
+        (5, 2, 5),
+        (33, 3, 1),
+        (257, 1, 135),
+        (3000, 4, 135),
+        (2100, 40, 7),
+        (2500, 2, 2000),
+    ]
+    for count, axes, m in sizes:
+        points, scales = draw(kind, random, (count, axes)), random.choice([0.3, 1.0], axes)
+        targets = np.vstack([draw(kind, random, (40, axes)), points[:5], np.full((1, axes), -1e20)])
+        index = Index(points, scales, p, m, method)
+        expected_distances, expected_rows = brute_force(points, scales, p, targets, m)
+        for order in index.order(targets), np.arange(len(targets)):
+            distances, rows = index.search(targets[order])
+            np.testing.assert_array_equal(rows, expected_rows[order])
+            np.testing.assert_allclose(distances, expected_distances[order], rtol=1e-14)
+
+
+def test_the_method_suits_the_data():
+    random = np.random.default_rng(0)
+    flat = random.normal(size=(40_000, 2)) @ random.normal(size=(2, 32))
+    assert Index(random.normal(size=(40_000, 4)), np.ones(4), 2, 20).method == "tree"
+    assert Index(random.normal(size=(40_000, 32)), np.ones(32), 2, 20).method == "products"
+    assert Index(flat, np.ones(32), 2, 20).method == "tree"
+
+
+@pytest.fixture
+def duplicated_rows():
+    random = np.random.default_rng(0)
+    return random.integers(0, 3, (400, 2)).astype(float), np.repeat([0.0, 1.0], 200)
+
+
+def ordered(features, labels):
+    return np.column_stack([features, labels])[tie_order(features, labels)]
+
+
+def test_tie_order_ignores_the_order_of_the_rows(duplicated_rows):
+    features, labels = duplicated_rows
+    shuffle = np.random.default_rng(1).permutation(len(labels))
+    np.testing.assert_array_equal(
+        ordered(features, labels), ordered(features[shuffle], labels[shuffle])
+    )
+
+
+def test_one_more_row_leaves_the_rest_in_order(duplicated_rows):
+    features, labels = duplicated_rows
+    longer = tie_order(features, labels)
+    np.testing.assert_array_equal(longer[longer != 399], tie_order(features[:-1], labels[:-1]))
+
+
+def test_no_class_fills_the_tied_places_first(duplicated_rows):
+    _, labels = duplicated_rows
+    assert 0.35 < ordered(np.zeros((400, 1)), labels)[:100, -1].mean() < 0.65
