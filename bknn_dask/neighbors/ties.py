@@ -36,7 +36,7 @@ def tie_order(features: Floats, labels: Floats) -> Integers:
 
 
 def reachable_rows(points: Floats, m: int) -> Integers:
-    """The rows that can be among anyone's `m` nearest: not those behind `m` copies of themselves."""
+    """The rows that can be among the `m` nearest: all but those behind `m` copies of them."""
     first, occurrence = _group(_hash_rows(*points.T))
     late = np.flatnonzero(occurrence >= m)
     if not (points[late] == points[first[late]]).all():  # two points share a hash

@@ -40,7 +40,7 @@ class Shape:
     def cdf_cubics(self) -> Floats:
         """(components, INTERVALS, 4): Hermite cubics that give the cdf to about 1e-8.
 
-        The intervals are equal in x = s / (2 + |s|), where s = asinh z, and so cover the whole line.
+        The intervals are equal in x = s / (2 + |s|), where s = asinh z, so they cover every z.
         """
         x = np.linspace(-1, 1, INTERVALS + 1)[:, None].clip(-0.99, 0.99)
         s = 2 * x / (1 - np.abs(x))

@@ -1,4 +1,4 @@
-"""The model worked out by listing every way to cut the neighbours, with none of the package's code."""
+"""The model worked out by listing every way to cut the neighbours into runs."""
 
 import itertools
 from functools import cache

@@ -1,0 +1,1 @@
+"""Learning the settings that a user leaves open, from leave-one-out predictions."""
