@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from bknn_dask.settings.tables import TableSettings
-from bknn_dask.values import Kind
+from bknn_dask.values.kinds import Kind
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,1 @@
 """What a column's cells mean, whichever file or frame they came from: numbers, dates and words."""
-
-from typing import Literal
-
-Kind = Literal["number", "date", "time", "boolean", "text", "list"]

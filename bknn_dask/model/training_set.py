@@ -1,0 +1,140 @@
+"""From a table to the rows, features and labels that a model is fitted on."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from bknn_dask.errors import InputError
+from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
+from bknn_dask.model.choosing import choose_features
+from bknn_dask.model.encoding import LARGEST, Encoding, Feature
+from bknn_dask.model.labels import Target
+from bknn_dask.model.tasks import read_labels
+from bknn_dask.settings.model import ModelSettings, Task
+from bknn_dask.values.kinds import plain
+from bknn_dask.values.names import find_column, shown
+from bknn_dask.values.text import as_text
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """The usable rows of a training table."""
+
+    encoding: Encoding
+    target: Target
+    features: np.ndarray
+    """Unscaled, of shape (n, encoding.width)."""
+    labels: np.ndarray
+    """float64: each row's number, or the position of its class."""
+    rows: np.ndarray
+    """Each row's position in the table."""
+    notes: tuple[str, ...]
+
+
+def prepare(
+    table: pa.Table, target: str, settings: ModelSettings, task: Task | None
+) -> TrainingSet:
+    """Choose the features and the task, and drop unusable rows. Row order affects no choice."""
+    if table.num_rows == 0:
+        raise InputError("The training set is empty.")
+    notes: list[str] = []
+    target = find_column(table.column_names, target)
+    task, labels = read_labels(target, table.column(target), task or settings.implied_task, notes)
+    rows = np.flatnonzero(np.asarray(labels.is_valid()))
+    if labels.null_count:
+        notes.append(f"Left out {_rows(labels.null_count)} with no label.")
+
+    features = choose_features(table, target, settings, notes)
+    _check_size(features, len(rows))
+    table = table.select([feature.name for feature in features])
+    if len(rows) < table.num_rows:
+        table = _take(table, rows)
+    if settings.missing == "impute":
+        features = [_with_fill(feature, table, notes) for feature in features]
+    encoding = Encoding(features=tuple(features))
+    matrix, errors = encoding.encode(table)
+    usable = np.asarray(errors.is_null())
+    if not usable.all():
+        notes.append(_report_errors(errors, settings))
+        rows, table = rows[usable], _take(table, np.flatnonzero(usable))
+    if labels.null_count or not usable.all():
+        # A row that is left out must leave no level behind.
+        encoding = Encoding(features=tuple(_with_levels_seen(f, table) for f in features))
+        matrix, _ = encoding.encode(table)
+
+    labels = labels.take(rows)
+    if task == "classification":
+        described = Target.of_classes(target, labels)
+    else:
+        described = Target(name=target, task=task)
+    return TrainingSet(encoding, described, matrix, described.encode(labels), rows, tuple(notes))
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} training row{'' if count == 1 else 's'}"
+
+
+def _take(table: pa.Table, rows: np.ndarray) -> pa.Table:
+    return pa.Table.from_arrays([plain(c).take(rows) for c in table.columns], table.column_names)
+
+
+def _check_size(features: list[Feature], rows: int) -> None:
+    width = sum(feature.width for feature in features)
+    widest = max(features, key=lambda feature: feature.width)
+    advice = f"The widest is {shown(widest.name)}, with {widest.width:,}: --ignore leaves it out."
+    if width > MAX_FEATURES:
+        raise InputError(
+            f"The features take {width:,} columns once encoded, and the limit is "
+            f"{MAX_FEATURES:,}. {advice}"
+        )
+    if rows * width * 8 > MAX_MODEL_BYTES:
+        raise InputError(
+            f"{_rows(rows)} of {width:,} encoded columns are over the limit on a model, "
+            f"{MAX_MODEL_BYTES >> 30} GiB. {advice}"
+        )
+
+
+def _with_fill(feature: Feature, table: pa.Table, notes: list[str]) -> Feature:
+    """Holes get the commonest level, or the median."""
+    values, faults = feature.read(table.column(feature.name))
+    known = np.abs(values) <= LARGEST
+    if not known.any(axis=0).all():
+        raise InputError(
+            f"{shown(feature.name)} has no values in the labelled rows to impute from. "
+            "Leave it out with --ignore."
+        )
+    if feature.levels:
+        fill = np.arange(feature.width) == np.nansum(values, axis=0).argmax()
+    else:
+        fill = np.nanmedian(np.where(known, values, np.nan), axis=0)
+    holes = np.isnan(values).any(axis=1)
+    if count := np.count_nonzero(holes if faults is None else holes & np.asarray(faults.is_null())):
+        notes.append(f"Imputed {shown(feature.name)} in {_rows(count)}.")
+    return feature.model_copy(update={"fill": tuple(map(float, fill))})
+
+
+def _with_levels_seen(feature: Feature, table: pa.Table) -> Feature:
+    if feature.kind != "text":
+        return feature
+    seen = set(as_text(table.column(feature.name)).unique().to_pylist())
+    fill = feature.fill or (0.0,) * feature.width
+    stay = [i for i, level in enumerate(feature.levels) if level in seen or fill[i]]
+    return Feature(
+        name=feature.name,
+        kind="text",
+        levels=tuple(feature.levels[i] for i in stay),
+        fill=feature.fill and tuple(fill[i] for i in stay),
+    )
+
+
+def _report_errors(errors: pa.Array, settings: ModelSettings) -> str:
+    counts = Counter(errors.drop_null().to_pylist())
+    commonest = sorted(counts, key=lambda reason: (-counts[reason], reason))[:3]
+    reasons = ", ".join(f"{reason} ({counts[reason]:,})" for reason in commonest)
+    holes = settings.missing == "skip" and any(r.endswith("is missing") for r in commonest)
+    advice = " --missing impute fills in missing values." if holes else ""
+    if errors.null_count == 0:
+        raise InputError(f"The training set is empty, as no row is usable: {reasons}.{advice}")
+    return f"Left out {_rows(counts.total())} for a feature: {reasons}.{advice}"

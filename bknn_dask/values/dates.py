@@ -1,0 +1,110 @@
+"""Dates and times, typed or written out, as numbers that depend on no unit or time zone."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+
+from bknn_dask.values.text import map_distinct
+
+DateOrder = Literal["dmy", "mdy"]
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_MONTH_NUMBERS = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 4, 9)}
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_CLOCK = (
+    r"(?:(?:T|,? +)(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:[.,]\d{1,9})?)?)"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _CLOCK, re.IGNORECASE | re.ASCII)
+    for form in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}",
+        # 1.2.24 is more likely a version than a date.
+        rf"(?=\d\d\.\d\d|.{{3,5}}\.\d{{4}})(?P<first>\d\d?)(?P<mark>\.)(?P<second>\d\d?)\.{_YEAR}",
+        rf"(?P<day>\d\d?)\.?[- ]?(?P<month>[a-z]{{3,9}})\.?[- ]?{_YEAR}",
+        rf"(?P<month>[a-z]{{3,9}})\.? (?P<day>\d\d?),? {_YEAR}",
+    )
+]
+_TIME = re.compile(
+    r"(?:([+-]?\d{1,6}) days?,? \+?)?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?",
+    re.IGNORECASE | re.ASCII,
+)
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+TIMESTAMP = pa.timestamp("us")
+
+
+def parse_date(word: str, order: DateOrder | None = None) -> datetime | None:
+    """A written date, in UTC if it has a zone. 01/02/2024 needs an `order`; 01.02.2024 does not."""
+    match = next(filter(None, (form.fullmatch(word) for form in _FORMS)), None)
+    if match is None:
+        return None
+    part = match.groupdict()
+    if "first" in part:
+        order = order or ("dmy" if part["mark"] == "." else None)
+        if order is None:
+            return None
+        part["day"], part["month"] = (part["first"], part["second"])[:: 1 if order == "dmy" else -1]
+    year = int(part["year"])
+    if len(part["year"]) == 2:
+        year += 1900 if year >= 69 else 2000
+    zone = "" if (part["zone"] or "Z").isalpha() else part["zone"]
+    with suppress(ValueError, OverflowError):
+        month = _MONTH_NUMBERS.get(part["month"].lower()) or int(part["month"])
+        hour = _hour(int(part["hour"] or 0), part["half"])
+        moment = datetime.fromisoformat(
+            f"{year:04}-{month:02}-{int(part['day']):02}T{hour:02}{part['rest'] or ':00'}{zone}"
+        )
+        return moment.astimezone(UTC).replace(tzinfo=None) if zone else moment
+    return None
+
+
+def parse_dates(text: pa.Array, order: DateOrder | None = None) -> pa.Array:
+    """Tidy text as timestamps, with null for whatever is not a date."""
+    for type_ in (TIMESTAMP, pa.timestamp("us", "UTC")):
+        with suppress(pa.ArrowInvalid):
+            text[:32].cast(type_)
+            return text.cast(type_).cast(TIMESTAMP)
+    return map_distinct(text, partial(parse_date, order=order), TIMESTAMP)
+
+
+def parse_times(text: pa.Array) -> pa.Array:
+    """Tidy times of day and durations as seconds, with null for whatever is neither."""
+    return map_distinct(text, parse_time, pa.float64())
+
+
+def parse_time(word: str) -> float | None:
+    """The seconds in `14:30`, `2:30:00 PM` or `1 days 02:30:00`."""
+    if not (match := _TIME.fullmatch(word)):
+        return None
+    days, hours, minutes, seconds, half = match.groups()
+    whole_hours = int(days or 0) * 24 + _hour(int(hours), half)
+    return round(whole_hours * 3600 + int(minutes) * 60 + float(seconds or 0), 6)
+
+
+def _hour(hour: int, half: str | None) -> int:
+    return hour if half is None else hour % 12 + 12 * (half.lower() == "pm")
+
+
+def as_seconds(array: pa.Array) -> pa.Array:
+    """Times, durations or timestamps in seconds, to the microsecond."""
+    ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+    per_second = _TICKS[array.type.unit]
+    whole, part = np.divmod(ticks.fill_null(0).to_numpy().astype(np.int64), per_second)
+    seconds = (whole * 1e6 + part * 10**6 // per_second) / 1e6
+    return pa.array(seconds, mask=ticks.is_null().to_numpy(zero_copy_only=False))
+
+
+def as_days(array: pa.Array) -> pa.Array:
+    """Dates or timestamps in days since 1970 began in UTC."""
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("ms"))
+    return pa.array(as_seconds(array).to_numpy(zero_copy_only=False) / 86_400)

@@ -1,0 +1,74 @@
+"""The few kinds of value that a model tells apart, and the Arrow types that hold them."""
+
+from typing import Literal
+
+import pyarrow as pa
+from pyarrow import types
+
+from bknn_dask.errors import InputError
+
+Kind = Literal["number", "date", "time", "boolean", "text", "list"]
+Column = pa.Array | pa.ChunkedArray
+
+PLURALS: dict[Kind, str] = {
+    "number": "numbers",
+    "date": "dates",
+    "time": "times",
+    "boolean": "booleans",
+    "text": "text",
+    "list": "lists of numbers",
+}
+# Text can spell any kind, so it is not listed.
+_STAND_INS: dict[Kind, tuple[Kind, ...]] = {
+    "number": ("boolean",),
+    "boolean": ("number",),
+    "text": ("number", "boolean", "date", "time"),
+}
+
+
+def value_type(type_: pa.DataType) -> pa.DataType:
+    """The type of the values behind a dictionary, an extension or a view."""
+    if isinstance(type_, pa.BaseExtensionType):
+        return value_type(type_.storage_type)
+    if types.is_dictionary(type_):
+        return value_type(type_.value_type)
+    return pa.string() if types.is_string_view(type_) else type_
+
+
+def plain(column: Column) -> pa.Array:
+    """`column` as one array of its `value_type`."""
+    if isinstance(column, pa.ChunkedArray):
+        if column.num_chunks == 0:
+            return pa.nulls(0, value_type(column.type))
+        chunks = [plain(chunk) for chunk in column.chunks]
+        return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+    if isinstance(column, pa.ExtensionArray):
+        return plain(column.storage)
+    if isinstance(column, pa.DictionaryArray):
+        return plain(column.dictionary).take(column.indices)
+    return column.cast(pa.string()) if types.is_string_view(column.type) else column
+
+
+def kind_of(type_: pa.DataType) -> Kind | None:
+    """The kind of a type's values, or None if no feature can be made of them."""
+    type_ = value_type(type_)
+    if types.is_floating(type_) or types.is_integer(type_) or types.is_decimal(type_):
+        return "number"
+    # Impala and old Hive write text as bytes; an untyped column is one with no values.
+    if type_ in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary(), pa.null()):
+        return "text"
+    if types.is_boolean(type_):
+        return "boolean"
+    if types.is_timestamp(type_) or types.is_date(type_):
+        return "date"
+    if types.is_time(type_) or types.is_duration(type_):
+        return "time"
+    if types.is_list(type_) or types.is_large_list(type_) or types.is_fixed_size_list(type_):
+        return "list" if kind_of(type_.value_type) in ("number", "boolean") else None
+    return None
+
+
+def check_kind(name: str, type_: pa.DataType, kind: Kind) -> None:
+    """Raise unless a column of this type can be read as `kind`."""
+    if kind_of(type_) not in (kind, "text", *_STAND_INS.get(kind, ())):
+        raise InputError(f"Column {name!r} holds {type_}, where the model needs {PLURALS[kind]}.")
