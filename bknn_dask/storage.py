@@ -69,15 +69,17 @@ def naming(location: Location) -> Iterator[None]:
         raise InputError(redact(f"No access to {os.fspath(location)}: {reason}.")) from None
 
 
-def open_file(location: Location) -> BinaryIO:
-    """Open a file for reading bytes."""
+def open_file(location: Location, *, scattered: bool = False) -> BinaryIO:
+    """Open a file for reading bytes. For `scattered` reads, nothing is fetched ahead."""
     with naming(location):
         if not is_url(location):
             return open(os.path.expanduser(location), "rb")
         fs, path = resolve(location)
         # A cached listing would give the size that the file had when it was first seen.
         fs.invalidate_cache(path)
-        return fs.open(path, "rb")
+        return fs.open(
+            path, "rb", block_size=2**23, cache_type="none" if scattered else "readahead"
+        )
 
 
 def read_bytes(location: Location, limit: int) -> bytes:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from bknn_dask.settings.base import Names, Settings
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|"}
+QuoteEscape = Literal["double", "backslash", "none"]
 
 
 class TableSettings(Settings):
@@ -23,8 +24,9 @@ class TableSettings(Settings):
     header_line: int | None = Field(
         None, ge=1, le=1000, description="The line that holds the column names, counted from 1."
     )
-    quote_escape: Literal["double", "backslash"] | None = Field(
-        None, description="How a quote is written inside a quoted field."
+    quote_escape: QuoteEscape | None = Field(
+        None,
+        description="How a quote is written inside a quoted field. With none, no field is quoted.",
     )
     date_order: Literal["dmy", "mdy"] | None = Field(
         None, description="Whether the day or the month comes first in dates like 01/02/2024."

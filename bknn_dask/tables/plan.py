@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pyarrow as pa
 
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.values.kinds import Kind
 
 
@@ -24,6 +24,10 @@ class InputFile:
     keys: tuple[tuple[str, int | str | None, str], ...] = ()
     """The name, value and Arrow type of each Hive key in the file's folders."""
 
+    @property
+    def key_fields(self) -> list[pa.Field]:
+        return [pa.field(name, pa.type_for_alias(type_)) for name, _, type_ in self.keys]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -33,6 +37,10 @@ class Request:
     """The columns that a model reads: `encoding.kinds`, and `target.kind` for true labels."""
     keep: tuple[str, ...] = ()
     settings: TableSettings = field(default_factory=TableSettings)
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns, *self.keep]))
 
 
 @dataclass(frozen=True)
@@ -44,8 +52,8 @@ class Partition:
     rows: int
     start: int
     stop: int
-    """`start` and `stop` count row groups in Parquet, and bytes in text."""
-    dialect: Any = None
+    """`start` and `stop` count row groups in Parquet, and unpacked bytes in text."""
+    dialect: Dialect | None = None
     """How a text file is written. None for Parquet."""
 
 

@@ -1,0 +1,28 @@
+"""Finding input files, splitting them into partitions, and reading them as Arrow.
+
+`find_files` lists files and opens none. `inspect_file` checks one and cuts it into partitions.
+`read_partition` reads one of those. Each step's result pickles, so each can run anywhere.
+"""
+
+from bknn_dask.tables.finding import find_files, stamp
+from bknn_dask.tables.plan import Batch, InputFile, Layout, Partition, Request
+from bknn_dask.tables.reading import inspect_file, read_batches, read_partition
+from bknn_dask.tables.schemas import common_schema, conform, stack
+from bknn_dask.tables.whole import read_table
+
+__all__ = [
+    "Batch",
+    "InputFile",
+    "Layout",
+    "Partition",
+    "Request",
+    "common_schema",
+    "conform",
+    "find_files",
+    "inspect_file",
+    "read_batches",
+    "read_partition",
+    "read_table",
+    "stack",
+    "stamp",
+]

@@ -1,0 +1,136 @@
+"""Inspecting and reading a file of either format, with its Hive keys as ordinary columns."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+
+from bknn_dask.errors import InputError, RunError
+from bknn_dask.storage import Location
+from bknn_dask.tables import parquet
+from bknn_dask.tables.finding import find_files
+from bknn_dask.tables.formats import is_parquet, opened
+from bknn_dask.tables.plan import Batch, InputFile, Layout, Partition, Request
+from bknn_dask.tables.text import reading as text
+from bknn_dask.tables.text.notation import convert
+from bknn_dask.values.kinds import check_kind
+from bknn_dask.values.names import fold, locate
+
+EMPTY_FILE = "A file is empty."
+
+
+def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layout:
+    """Check that a file has what is asked for, count its rows and cut it into partitions.
+
+    A partition has more than `partition_rows` rows only where the format allows no cut.
+    """
+    with opened(file) as source:
+        if is_parquet(source, file.name):
+            stored = parquet.open_parquet(source)
+            partitions = tuple(parquet.split(stored, file, partition_rows))
+            try:
+                return Layout(partitions, _check(list(stored.schema_arrow), file, request))
+            except InputError:
+                # With no rows to go by, writers often leave out columns or get their types wrong.
+                if partitions:
+                    raise
+                return Layout((), None)
+
+        scan = text.Scan(source, request.settings, request.names)
+        if not scan.dialect.names:
+            return Layout((), None, (EMPTY_FILE,))
+        kept = _check([pa.field(name, pa.string()) for name in scan.dialect.names], file, request)
+        positions = find_columns(scan.dialect.names, file, request.names)
+        names = scan.dialect.names
+        kinds = {
+            names[positions[name]]: kind
+            for name, kind in request.columns.items()
+            if positions[name] < len(names)
+        }
+        partitions = scan.split(file, kinds, partition_rows)
+        return Layout(partitions, kept, scan.notes)
+
+
+def find_columns(stored: Sequence[str], file: InputFile, wanted: Iterable[str]) -> dict[str, int]:
+    """Each name's position among the stored columns followed by the Hive keys."""
+    if not file.keys:
+        return locate(stored, wanted)
+    # A key that the file stores as well is read from the file.
+    taken = set(map(fold, stored))
+    keys = ["\0" if fold(name) in taken else name for name, _, _ in file.keys]
+    return locate([*stored, *keys], wanted)
+
+
+def _check(stored: list[pa.Field], file: InputFile, request: Request) -> pa.Schema:
+    """The schema of the kept columns."""
+    fields = [*stored, *file.key_fields]
+    positions = find_columns([field.name for field in stored], file, request.names)
+    for name, kind in request.columns.items():
+        check_kind(name, fields[positions[name]].type, kind)
+    return pa.schema({name: fields[positions[name]].type for name in request.keep})
+
+
+def read_partition(partition: Partition, request: Request, batch_rows: int) -> Iterator[Batch]:
+    """A partition's rows, in batches of exactly `batch_rows` but for the last."""
+    file, dialect = partition.file, partition.dialect
+    row, stop = partition.first_row, partition.first_row + partition.rows
+    with opened(file, scattered=dialect is None) as source:
+        if dialect is None:
+            stored = parquet.open_parquet(source, len(request.names))
+            names = stored.schema_arrow.names
+        else:
+            names = list(dialect.names)
+        positions = find_columns(names, file, request.names)
+        # With only keys asked for, one column must still be read to count the rows.
+        needed = [names[p] for p in sorted(set(positions.values())) if p < len(names)] or names[:1]
+        if dialect is None:
+            pieces = parquet.read(stored, partition, needed, batch_rows)
+        else:
+            pieces = text.read(source, partition, dialect, needed, request.settings)
+
+        for table in _regroup(pieces, batch_rows):
+            if table.num_rows != min(batch_rows, stop - row):
+                break
+            columns = {
+                name: table[names[p]] if p < len(names) else key_column(file, p - len(names), table)
+                for name, p in positions.items()
+            }
+            kept = pa.table({name: columns[name] for name in request.keep})
+            for name, kind in request.columns.items():
+                if dialect is not None and positions[name] < len(names):
+                    columns[name] = convert(columns[name], kind, names[positions[name]], dialect)
+            yield Batch(file.name, row, pa.table({n: columns[n] for n in request.columns}), kept)
+            row += table.num_rows
+        else:
+            if row == stop:
+                return
+    raise RunError(f"{file.name} changed while it was being read.")
+
+
+def key_column(file: InputFile, key: int, table: pa.Table) -> pa.Array:
+    """One of the file's Hive keys, for every row of `table`."""
+    return pa.repeat(pa.scalar(file.keys[key][1], file.key_fields[key].type), table.num_rows)
+
+
+def _regroup(pieces: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    count = 0
+    for piece in pieces:
+        held.append(piece)
+        count += piece.num_rows
+        while count >= rows:
+            table = pa.concat_tables(held)
+            yield table.slice(0, rows)
+            count -= rows
+            held = [table.slice(rows)] if count else []
+    if count:
+        yield held[0] if len(held) == 1 else pa.concat_tables(held)
+
+
+def read_batches(
+    inputs: Location | Sequence[Location], request: Request, batch_rows: int = 65_536
+) -> Iterator[Batch]:
+    """Every row of the inputs in order, read in this process once all files have been checked."""
+    layouts = [inspect_file(file, request, batch_rows) for file in find_files(inputs)]
+    for layout in layouts:
+        for partition in layout.partitions:
+            yield from read_partition(partition, request, batch_rows)

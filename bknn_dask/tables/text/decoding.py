@@ -1,0 +1,94 @@
+"""From a file's encoding to UTF-8."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+
+from bknn_dask.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_ADVICE = "Name its encoding with --encoding."
+
+
+def marked_encoding(head: bytes, given: str | None) -> tuple[str | None, int]:
+    """The encoding that is given or that the first bytes show, and the length of any mark."""
+    for mark, encoding in _MARKS.items():
+        # A mark outranks the option, which may be meant for other files of the same run.
+        if head.startswith(mark):
+            return encoding, len(mark)
+    if given not in (None, "utf-16"):
+        return "utf-8" if given == "utf-8-sig" else given, 0
+    head = head[:256]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le", 0
+    return given and "utf-16-le", 0
+
+
+def is_splittable(encoding: str | None) -> bool:
+    """Whether records can be found in the bytes as they are, and then decoded apart."""
+    return encoding in (None, "utf-8", "ascii") or bool(re.match("cp125|iso8859", encoding or ""))
+
+
+def transcode(pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+    """A stream of bytes as UTF-8, for an encoding that is not splittable."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        for piece in pieces:
+            yield decoder.decode(piece).encode()
+        yield decoder.decode(b"", final=True).encode()
+    except UnicodeError:
+        raise InputError(f"This is not valid {encoding}, or it is cut short. {_ADVICE}") from None
+
+
+class Decoder:
+    """Turns whole records into UTF-8. The first accent settles an unknown encoding."""
+
+    def __init__(self, encoding: str | None) -> None:
+        self.encoding = encoding
+        self._guessing = encoding is None
+
+    def __call__(self, data: bytes, line: int = 1) -> bytes:
+        if data.isascii() or not is_splittable(self.encoding):
+            return data
+        self.encoding = self.encoding or _guess(data)
+        if self._guessing and self.encoding == "cp1252":
+            _check_is_western(data, line)
+        try:
+            text = data.decode(self.encoding)
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"Line {line + count_lines(data[: error.start]):,} has a byte "
+                f"({data[error.start]:#x}) that is not {self.encoding}. {_ADVICE}"
+            ) from None
+        return data if self.encoding == "utf-8" else text.encode()
+
+
+def _guess(data: bytes) -> str:
+    """Windows-1252 rarely spells valid UTF-8, so a mix of the two is damaged UTF-8."""
+    text = data.decode(errors="replace")
+    invalid = text.count("\N{REPLACEMENT CHARACTER}")
+    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
+    written = data.count("\N{REPLACEMENT CHARACTER}".encode())
+    return "utf-8" if valid + written >= invalid - written else "cp1252"
+
+
+def _check_is_western(data: bytes, line: int) -> None:
+    """Other alphabets show as runs of high bytes, and UTF-8's accents as pairs led by C3."""
+    if match := re.search(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]", data):
+        line += count_lines(data[: match.start()])
+        raise InputError(
+            f"The file is not UTF-8, and line {line:,} does not look like Windows-1252. {_ADVICE}"
+        )
+
+
+def count_lines(data: bytes) -> int:
+    """The line ends in `data`, of whichever kind."""
+    count = data.count(b"\n")
+    return count + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else count

@@ -1,0 +1,176 @@
+"""Finding the header, the delimiter and the quoting in the start of a file."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import islice
+from typing import NamedTuple
+
+from bknn_dask.errors import InputError
+from bknn_dask.limits import MAX_COLUMNS
+from bknn_dask.settings.tables import DELIMITERS, QuoteEscape, TableSettings
+from bknn_dask.tables.text.decoding import Decoder, count_lines
+from bknn_dask.tables.text.dialect import Dialect
+from bknn_dask.tables.text.records import QUOTED, padding
+from bknn_dask.values.names import fold
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
+_SEP_LINE = re.compile(rb'"?sep=([^"\r\n\x80-\xff])"?[,;\t ]*(?:\r\n?|\n)', re.IGNORECASE)
+_MOST_TITLE_LINES = 100
+_ROWS_COMPARED = 5
+
+
+class _Record(NamedTuple):
+    fields: list[bytes]
+    """Without padding, but with their quotes."""
+    start: int
+    stop: int
+
+
+class Header(NamedTuple):
+    dialect: Dialect
+    stop: int
+    """Where the records begin."""
+    notes: list[str]
+
+
+def find_header(
+    head: bytes, settings: TableSettings, expected: Sequence[str], decode: Decoder
+) -> Header:
+    """The line and delimiter that give most of the `expected` names and fit the rows below."""
+    start, delimiter = 0, settings.delimiter
+    if declared := _SEP_LINE.match(head):
+        start, delimiter = declared.end(), delimiter or declared[1].decode()
+    if settings.header_line:
+        lines = list(islice(_LINE.finditer(head), settings.header_line))
+        start = lines[-1].start()
+        if len(lines) < settings.header_line or start == len(head) > 0:
+            raise InputError(f"There is no line {settings.header_line} for --header-line.")
+    escape = settings.quote_escape or _guess_escape(head)
+    # A comma is the likeliest to stand in the data, so it loses a tie, unless it is alone.
+    candidates = [delimiter] if delimiter else [d for d in "\t;|," if d.encode() in head[start:]]
+    if candidates in ([], [","]) and not delimiter:
+        candidates.append(";" if candidates else ",")
+
+    wanted = set(map(fold, expected))
+    best = None
+    for candidate in candidates:
+        for rank, record, below in _possible_headers(head, start, candidate, escape, wanted):
+            if best is None or rank > best[0]:
+                best = rank, candidate, record, below
+            if settings.header_line or rank[:3] == (len(wanted), True, True):
+                break
+    if best is None:
+        return Header(Dialect(), len(head), [])
+
+    _, found, record, below = best
+    line = count_lines(head[: record.start]) + 1
+    decode(head[: below[-1].stop if below else record.stop])
+    names = [_unquote(decode(field, line), escape).decode().strip() for field in record.fields]
+    quoted = all(field.startswith(b'"') for field in record.fields if field)
+    dialect = Dialect(_fit(names, below, quoted), found, escape, bare_na=quoted)
+
+    notes = []
+    if found != "," and len(dialect.names) > 1 and not settings.delimiter:
+        word = next((word for word, d in DELIMITERS.items() if d == found), repr(found))
+        notes.append(f"The delimiter is taken to be a {word} (--delimiter).")
+    if head[start : record.start].strip():
+        notes.append(f"The header is taken to be line {line} (--header-line).")
+    if escape == "backslash" and not settings.quote_escape:
+        notes.append("Quotes are taken to be escaped by a backslash (--quote-escape).")
+    return Header(dialect, record.stop, notes)
+
+
+def _guess_escape(head: bytes) -> QuoteEscape:
+    """Spark and R may write \\" for a quote. Elsewhere that is a path at the end of a field."""
+    if b'\\"' not in head:
+        return "double"
+
+    def misfits(escape: QuoteEscape) -> int:
+        field = rb'(?<![^,;\t|\r\n]) *+(?:%s *+(?![^,;\t|\r\n])|("))' % QUOTED[escape].pattern
+        return sum(map(bool, re.findall(field, head[: 2**16], re.DOTALL)))
+
+    return "backslash" if misfits("backslash") < misfits("double") else "double"
+
+
+def _possible_headers(
+    head: bytes, start: int, delimiter: str, escape: QuoteEscape, wanted: set[str]
+) -> Iterator[tuple[tuple[int, bool, bool, int, bool], _Record, list[_Record]]]:
+    """Each of the first records, with how good a header it would be and the records below it."""
+    records = _records(head, start, delimiter, escape)
+    window = list(islice(records, _ROWS_COMPARED + 1))
+    for _ in range(_MOST_TITLE_LINES):
+        if not window:
+            return
+        record, *below = window
+        names = [_unquote(field, escape) for field in record.fields]
+        spellings = {
+            fold(name.decode(encoding, "replace"))
+            for name in names
+            for encoding in (("ascii",) if name.isascii() else ("utf-8", "cp1252"))
+        }
+        width = len(names)
+        usual = _usual_width(below) or width
+        fits = width == usual or (abs(width - usual) == 1 and min(width, usual) > 1)
+        exact = sum(len(row.fields) == width for row in below)
+        full = 2 * sum(map(bool, names)) >= width
+        found = len(wanted & spellings)
+        # With no known name to go by, a single column is most likely a title.
+        yield (
+            (found, fits, full and (width > 1 or found > 0), exact * (found > 0), width > 1),
+            record,
+            below,
+        )
+        window = [*below, *islice(records, 1)]
+
+
+def _usual_width(rows: list[_Record]) -> int:
+    return Counter(len(row.fields) for row in rows).most_common(1)[0][0] if rows else 0
+
+
+@cache
+def _field_pattern(delimiter: str, escape: QuoteEscape) -> re.Pattern[bytes]:
+    mark, pad = re.escape(delimiter.encode()), re.escape(padding(delimiter))
+    quoted = b"" if escape == "none" else QUOTED[escape].pattern + b"|"
+    return re.compile(
+        rb"[%s]*+(%s[^%s\r\n]*+)[%s]*+(?:(%s)|\r\n?|\n|\Z)" % (pad, quoted, mark, pad, mark),
+        re.DOTALL,
+    )
+
+
+def _records(head: bytes, start: int, delimiter: str, escape: QuoteEscape) -> Iterator[_Record]:
+    """The records that are not blank. A stray quote, as a title may have, is taken as it is."""
+    pad, fields = padding(delimiter), []
+    for match in _field_pattern(delimiter, escape).finditer(head, start):
+        fields.append(match[1].rstrip(pad))
+        if len(fields) > MAX_COLUMNS:
+            raise InputError(f"A line has more than {MAX_COLUMNS:,} columns, which is the limit.")
+        if not match[2]:
+            if any(fields):
+                yield _Record(fields, start, match.end())
+            fields, start = [], match.end()
+
+
+def _unquote(field: bytes, escape: QuoteEscape) -> bytes:
+    if escape == "none" or not QUOTED[escape].fullmatch(field):
+        return field
+    if escape == "double":
+        return field[1:-1].replace(b'""', b'"')
+    return re.sub(rb'\\(["\\])', rb"\1", field[1:-1])
+
+
+def _fit(names: list[str], below: list[_Record], quoted: bool) -> tuple[str, ...]:
+    """One name for each field of the rows. A column with none is named as pandas would."""
+    width = _usual_width(below) or len(names)
+    if width == len(names) + 1:
+        firsts = [row.fields[0] for row in below]
+        if not any(row.fields[-1] for row in below):
+            names = [*names, ""]
+        elif (quoted and all(first.startswith(b'"') for first in firsts)) or firsts == [
+            b"%d" % number for number in range(1, max(len(below), 2) + 1)
+        ]:
+            names = ["", *names]  # R's write.table gives its row names no heading
+    elif not any(names[width:]):
+        names = names[:width]
+    return tuple(name or f"Unnamed: {position}" for position, name in enumerate(names))

@@ -1,0 +1,150 @@
+"""How a file writes numbers and dates: looking for proof, and converting once it is known."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_dask.errors import InputError
+from bknn_dask.settings.tables import TableSettings
+from bknn_dask.tables.text.dialect import Dialect
+from bknn_dask.values.dates import DateOrder, parse_dates
+from bknn_dask.values.kinds import Column, Kind, plain
+from bknn_dask.values.names import shown
+from bknn_dask.values.numbers import DecimalMark, cast_numbers, number_pattern, parse_numbers
+from bknn_dask.values.text import as_text, without_missing_words
+
+_POINT, _COMMA = re.compile(number_pattern(".")), re.compile(number_pattern(","))
+_PAST_TWELVE = "(?:1[3-9]|2[0-9]|3[01])"
+_ORDER_PROOFS: dict[DateOrder, str] = {
+    "dmy": rf"^{_PAST_TWELVE}[-/]\d\d?[-/]\d",
+    "mdy": rf"^\d\d?[-/]{_PAST_TWELVE}[-/]\d",
+}
+_VOTERS = 15
+
+
+class Clues:
+    """Takes a file's rows for as long as it is `hungry`. `1,234` and `01/02/2024` prove nothing."""
+
+    def __init__(
+        self, kinds: Mapping[str, Kind], dialect: Dialect, settings: TableSettings
+    ) -> None:
+        self._dialect, self._settings = dialect, settings
+        self._numbers = [name for name, kind in kinds.items() if kind == "number"]
+        dates = [name for name, kind in kinds.items() if kind == "date"]
+        self._open_dates = [] if settings.date_order else dates
+        self._marks: dict[str, str] = {}
+        self._order: DateOrder | None = None
+        self._doubts: dict[str, tuple[str, str]] = {}
+        self._doubtful_date: tuple[str, str] | None = None
+
+    def hungry(self, *, commas: bool) -> bool:
+        """Whether more rows could tell anything, given whether their fields hold `commas`."""
+        telling = commas or self._semicolons or bool(self._doubts)
+        return bool(self._open_dates) or (self._open_numbers and telling)
+
+    @property
+    def _open_numbers(self) -> bool:
+        return bool(self._numbers) and not self._marks and not self._settings.decimal
+
+    @property
+    def _semicolons(self) -> bool:
+        return self._dialect.delimiter == ";" and len(self._dialect.names) > 1
+
+    def see(self, table: pa.Table) -> None:
+        """Look at more rows, as text."""
+        if self._open_numbers:
+            for name in self._numbers:
+                self._see_numbers(name, table[name])
+        if self._open_numbers and self._doubts:
+            for name, column in zip(table.column_names, table.columns, strict=True):
+                self._see_numbers(name, column)
+        for name in self._open_dates:
+            self._see_dates(name, as_text(table[name]))
+
+    def _see_numbers(self, name: str, column: Column) -> None:
+        votes = Counter(islice(self._votes(name, column), _VOTERS))
+        mark = "," if votes[","] > votes["."] else "."
+        if votes[mark] > (0 if name in self._numbers else votes[""]):
+            self._marks[name] = mark
+
+    def _votes(self, name: str, column: Column) -> Iterator[str]:
+        """For each cell with a point or a comma, the mark that it proves; "" if it is no number."""
+        if column.type != pa.string():
+            return
+        marked = pc.or_(pc.match_substring(column, "."), pc.match_substring(column, ","))
+        for cell in column.filter(marked):
+            word = cell.as_py().strip()
+            point, comma = _POINT.match(word), _COMMA.match(word)
+            if not (point and comma):
+                yield "." if point else "," if comma else ""
+            elif name in self._numbers:
+                self._doubts.setdefault("," if "," in word else ".", (name, word))
+
+    def _see_dates(self, name: str, text: pa.Array) -> None:
+        doubtful = text.filter(pc.match_substring_regex(text, r"^\d\d?[-/]\d\d?[-/]\d"))
+        if len(doubtful) == 0:
+            if without_missing_words(text).null_count < len(text):
+                self._open_dates = [other for other in self._open_dates if other != name]
+            return
+        self._doubtful_date = self._doubtful_date or (name, doubtful[0].as_py())
+        for order, proof in _ORDER_PROOFS.items():
+            if pc.match_substring_regex(doubtful, proof).true_count:
+                if self._order not in (None, order):
+                    raise InputError(
+                        f"The dates in {shown(name)} have the day first in some rows and the "
+                        "month first in others. Correct them, or give --date-order."
+                    )
+                self._order, self._open_dates = order, []
+
+    def settle(self, notes: list[str]) -> Dialect:
+        """The dialect with what was learned. A value that could mean two things is refused."""
+        # Short of proof, a comma is expected between semicolons, and a point anywhere else.
+        expected, other = (",", ".") if self._semicolons else (".", ",")
+        if other in self._doubts and not self._marks:
+            name, word = self._doubts[other]
+            raise InputError(
+                f"In {shown(name)}, {shown(word)} could have a decimal mark or a thousands mark, "
+                "and no other value settles it. Give --decimal . or --decimal ,"
+            )
+        if self._doubtful_date and not self._order:
+            name, word = self._doubtful_date
+            raise InputError(
+                f"In {shown(name)}, {shown(word)} could have the day or the month first, and no "
+                "other value settles it. Give --date-order dmy or --date-order mdy."
+            )
+        marks = Counter(self._marks.values() or ([expected] if self._doubts else []))
+        usual = self._settings.decimal or ("," if marks[","] > marks["."] else ".")
+        commas = frozenset(name for name in self._numbers if self._marks.get(name, usual) == ",")
+        if commas and not self._settings.decimal:
+            notes.append("The decimal mark is taken to be a comma (--decimal).")
+        if self._order:
+            first = "day" if self._order == "dmy" else "month"
+            notes.append(f"Dates are taken to have the {first} first (--date-order).")
+        order = self._settings.date_order or self._order
+        return replace(self._dialect, decimal_commas=commas, date_order=order)
+
+
+def convert(column: Column, kind: Kind, name: str, dialect: Dialect) -> Column:
+    """Text as numbers or dates. With stray words it stays text, in a notation free of dialect."""
+    if kind not in ("number", "date"):
+        return column
+    mark: DecimalMark = "," if name in dialect.decimal_commas else "."
+    if kind == "number":
+        with suppress(pa.ArrowInvalid):
+            return cast_numbers(plain(column), mark)
+    text = without_missing_words(as_text(column))
+    parsed = (
+        parse_numbers(text, mark) if kind == "number" else parse_dates(text, dialect.date_order)
+    )
+    if parsed.null_count == text.null_count:
+        return parsed
+    if mark == ",":
+        # Left as it is, a stray 1.5 would pass for a number once the dialect is forgotten.
+        text = pc.replace_substring_regex(text, number_pattern(None), r"\0 (among decimal commas)")
+    return pc.coalesce(parsed.cast(pa.string()), text)

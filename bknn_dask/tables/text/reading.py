@@ -1,0 +1,209 @@
+"""One pass that checks a text file and cuts it between records, and reading the cuts."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, pairwise
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from bknn_dask.errors import InputError
+from bknn_dask.limits import MAX_LINE_BYTES, MAX_MODEL_BYTES
+from bknn_dask.settings.tables import TableSettings
+from bknn_dask.tables.formats import check_is_text, unpacked
+from bknn_dask.tables.plan import InputFile, Partition
+from bknn_dask.tables.text.decoding import (
+    Decoder,
+    count_lines,
+    is_splittable,
+    marked_encoding,
+    transcode,
+)
+from bknn_dask.tables.text.dialect import Dialect
+from bknn_dask.tables.text.header import find_header
+from bknn_dask.tables.text.notation import Clues
+from bknn_dask.tables.text.records import Block, blocks, too_long
+from bknn_dask.values.kinds import Kind
+from bknn_dask.values.text import blank
+
+BLOCK_BYTES = 2**20
+_HEAD_BYTES = 2**18
+_TOTALS = re.compile(rb'\s*"?((grand )?totals?|sum|summe|gesamt):?"?\s*[,;\t|]', re.IGNORECASE)
+
+
+class Scan:
+    """A text file whose header has been read. `split` or `read_all` goes through the rest."""
+
+    def __init__(self, source: BinaryIO, settings: TableSettings, expected: Sequence[str]) -> None:
+        self._settings = settings
+        self._chunks, encoding, self._splittable, skipped = _open(source, settings.encoding)
+        head = _read_head(self._chunks, settings)
+        check_is_text(head)
+        self._decode = Decoder(encoding)
+        self.dialect, stop, self._notes = find_header(head, settings, expected, self._decode)
+        self._chunks = chain([head[stop:]], self._chunks)
+        self._start, self._line = skipped + stop, count_lines(head[:stop]) + 1
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._notes)
+
+    def split(
+        self, file: InputFile, kinds: Mapping[str, Kind], partition_rows: int
+    ) -> tuple[Partition, ...]:
+        """Partitions of `partition_rows` rows, or one of all rows if the file cannot be cut."""
+        clues = Clues(kinds, self.dialect, self._settings)
+        cuts, offset, rows = [self._start], self._start, 0
+        for block in self._blocks():
+            commas = block.quoted_commas if self.dialect.delimiter == "," else b"," in block.data
+            if len(block.ends) and clues.hungry(commas=commas):
+                clues.see(_parse(block, self.dialect, self._decode, (), self._settings))
+            else:
+                self._decode(block.data, block.line)
+            if self._splittable:
+                cuts += (
+                    offset + block.ends[(-rows - 1) % partition_rows :: partition_rows]
+                ).tolist()
+            offset, rows = offset + len(block.data), rows + len(block.ends)
+        self.dialect = clues.settle(self._notes)
+        self.dialect = replace(self.dialect, encoding=self._decode.encoding or "utf-8")
+        size = partition_rows if self._splittable else max(rows, 1)
+        return tuple(
+            Partition(file, first, min(size, rows - first), start, stop, self.dialect)
+            for first, (start, stop) in zip(
+                range(0, rows, size), pairwise([*cuts, offset]), strict=False
+            )
+        )
+
+    def read_all(self, names: Sequence[str]) -> pa.Table:
+        """The named columns of every row, as text."""
+        tables, size = [pa.schema([(name, pa.string()) for name in names]).empty_table()], 0
+        for block in self._blocks():
+            if len(block.ends):
+                tables.append(_parse(block, self.dialect, self._decode, names, self._settings))
+                size += tables[-1].nbytes
+                check_size(size, MAX_MODEL_BYTES)
+        return pa.concat_tables(tables)
+
+    def _blocks(self) -> Iterator[Block]:
+        empty_rows, last_rows = 0, []
+        for block in blocks(_widened(self._chunks, self.dialect), self.dialect, self._line):
+            yield block
+            empty_rows += block.empty_rows
+            edges = [0, *block.ends[-3:].tolist()][-3:]
+            last_rows += [block.data[a:b][:80] for a, b in pairwise(edges)]
+            del last_rows[:-2]
+        if empty_rows:
+            self._notes.append("Rows of nothing but delimiters are passed over.")
+        if [bool(_TOTALS.match(row)) for row in last_rows] == [False, True]:
+            self._notes.append("The last row looks like totals, but is read as data like the rest.")
+        if self._decode.encoding not in (None, "utf-8", self._settings.encoding):
+            self._notes.append(f"The encoding is taken to be {self._decode.encoding} (--encoding).")
+
+
+def check_size(size: int, limit: int) -> None:
+    """Refuse a training table that no model could hold."""
+    if size > limit:
+        raise InputError(f"The training set unpacks to more than the limit of {limit >> 30} GiB.")
+
+
+def _open(source: BinaryIO, given: str | None) -> tuple[Iterator[bytes], str | None, bool, int]:
+    """The text's chunks, its encoding, whether it can be cut, and the bytes before the chunks."""
+    stream = unpacked(source)
+    head = stream.read(256)
+    encoding, mark = marked_encoding(head, given)
+    pieces = chain([head[mark:]], iter(lambda: stream.read(BLOCK_BYTES), b""))
+    if is_splittable(encoding):
+        return pieces, encoding, stream is source, mark
+    return transcode(pieces, str(encoding)), encoding, False, 0
+
+
+def _read_head(pieces: Iterator[bytes], settings: TableSettings) -> bytes:
+    """Enough of the start to hold the header and a few rows, however wide they are."""
+    head = b""
+    for piece in pieces:
+        head += piece
+        if len(head) >= _HEAD_BYTES:
+            lines = count_lines(head)
+            if lines > (settings.header_line or 0) + 8:
+                break
+            if len(head) > MAX_LINE_BYTES:
+                check_is_text(head)
+                if lines == 0:
+                    raise too_long(1)
+                break
+    return head
+
+
+def _widened(pieces: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
+    """Parsing has a cost for each column of each block, so wide tables get larger blocks."""
+    size = min(BLOCK_BYTES * (len(dialect.names) // 256), MAX_LINE_BYTES)
+    held = b""
+    for piece in pieces:
+        held += piece
+        if len(held) >= size:
+            yield held
+            held = b""
+    yield held
+
+
+def read(
+    source: BinaryIO,
+    partition: Partition,
+    dialect: Dialect,
+    names: Sequence[str],
+    settings: TableSettings,
+) -> Iterator[pa.Table]:
+    """The named columns of a partition as text, a block at a time."""
+    if is_splittable(dialect.encoding) and (stream := unpacked(source)) is source:
+        stream.seek(partition.start)
+        edges = [*range(partition.start, partition.stop, BLOCK_BYTES), partition.stop]
+        pieces: Iterator[bytes] = (stream.read(stop - start) for start, stop in pairwise(edges))
+    else:
+        pieces, _, _, skipped = _open(source, dialect.encoding)
+        pieces = _after(pieces, partition.start - skipped)
+    decode = Decoder(dialect.encoding)
+    for block in blocks(_widened(pieces, dialect), dialect):
+        if len(block.ends):
+            yield _parse(block, dialect, decode, names, settings)
+
+
+def _after(pieces: Iterator[bytes], offset: int) -> Iterator[bytes]:
+    for piece in pieces:
+        yield piece[offset:]
+        offset = max(offset - len(piece), 0)
+
+
+def _parse(
+    block: Block, dialect: Dialect, decode: Decoder, names: Sequence[str], settings: TableSettings
+) -> pa.Table:
+    """A block's named columns, or else all of them, as text with nulls."""
+    decode(block.data, block.line)
+    # The leading line break keeps Arrow from taking the first cell's start for a byte-order mark.
+    data = b"\n" + decode(block.standard(dialect))
+    bare_na = dialect.bare_na and settings.na_values is None
+    table = csv.read_csv(
+        pa.BufferReader(data),
+        csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=dialect.names),
+        csv.ParseOptions(
+            delimiter=dialect.delimiter,
+            quote_char=dialect.escape != "none" and '"',
+            newlines_in_values=True,
+        ),
+        csv.ConvertOptions(
+            check_utf8=False,
+            column_types=dict.fromkeys(names or dialect.names, pa.string()),
+            include_columns=names,
+            null_values=["", "NA"] if bare_na else ["", *(settings.na_values or ())],
+            strings_can_be_null=True,
+            quoted_strings_can_be_null=not bare_na,
+        ),
+    )
+    if bare_na and b'""' in data:
+        columns = [column.combine_chunks() for column in table.columns]
+        columns = [blank(column, pc.equal(pc.binary_length(column), 0)) for column in columns]
+        return pa.Table.from_arrays(columns, table.column_names)
+    return table
