@@ -70,7 +70,7 @@ class Feature(BaseModel):
         return Cells(values[:, None], None if strays is None else self._blame(strays))
 
     def _read_levels(self, column: Column) -> Cells:
-        positions = match_levels(column, self.levels, boolean=self.kind == "boolean")
+        positions = match_levels(column, self.levels, self.kind)
         # An unseen level is zero throughout, and so equally far from every known one.
         values = (positions[:, None] == np.arange(self.width)).astype(np.float64)
         values[positions == MISSING] = np.nan

@@ -98,7 +98,7 @@ class Target(BaseModel):
         levels = self.class_names
         if self.kind == "number":
             levels = tuple(as_text(self.classes).to_pylist())
-        positions = match_levels(column, levels, boolean=self.kind == "boolean")
+        positions = match_levels(column, levels, self.kind)
         return np.where(positions == MISSING, np.nan, positions)
 
     def label_column(self, column: Column) -> pa.Array:

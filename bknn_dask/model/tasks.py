@@ -6,13 +6,13 @@ import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_CLASSES
-from bknn_dask.model.choosing import are_whole, report_strays
+from bknn_dask.model.examining import are_whole, report_strays
 from bknn_dask.settings.model import Task
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import Column, kind_of, plain
 from bknn_dask.values.names import listed, shown
 from bknn_dask.values.numbers import as_numbers
-from bknn_dask.values.text import MISSING_WORDS, as_text, blank, map_distinct, spell
+from bknn_dask.values.text import NULL_WORDS, as_text, blank, map_distinct, spell
 
 _MOST_IMPLIED_CLASSES = 20
 
@@ -46,7 +46,7 @@ def read_labels(
             f"The target {shown(name)} has {len(classes):,} classes, and the limit is "
             f"{MAX_CLASSES:,}. If it holds amounts, give --task regression."
         )
-    if kind == "text" and (words := [c for c in classes.to_pylist() if c.lower() in MISSING_WORDS]):
+    if kind == "text" and (words := [c for c in classes.to_pylist() if c.lower() in NULL_WORDS]):
         notes.append(
             f"In {shown(name)}, {listed(sorted(words))} counts as a class. "
             "--na-values makes it missing."

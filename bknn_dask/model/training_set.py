@@ -111,7 +111,7 @@ def _with_fill(feature: Feature, table: pa.Table, notes: list[str]) -> Feature:
         fill = np.nanmedian(np.where(known, values, np.nan), axis=0)
     holes = np.isnan(values).any(axis=1)
     if count := np.count_nonzero(holes if faults is None else holes & np.asarray(faults.is_null())):
-        notes.append(f"Imputed {shown(feature.name)} in {_rows(count)}.")
+        notes.append(f"Imputed {shown(feature.name)} in {_rows(int(count))}.")
     return feature.model_copy(update={"fill": tuple(map(float, fill))})
 
 

@@ -1,4 +1,4 @@
-"""The settings that override what is guessed about a delimited text file."""
+"""The settings that override what is guessed about an input file."""
 
 import codecs
 from typing import Literal
@@ -12,7 +12,7 @@ QuoteEscape = Literal["double", "backslash", "none"]
 
 
 class TableSettings(Settings):
-    """Text file options, for training and target files alike. Each replaces a guess."""
+    """Reading options, for training and target files alike. Each replaces a guess."""
 
     delimiter: str | None = Field(
         None, description="What separates fields: comma, semicolon, tab, bar or one character."
@@ -32,7 +32,8 @@ class TableSettings(Settings):
         None, description="Whether the day or the month comes first in dates like 01/02/2024."
     )
     na_values: Names | None = Field(
-        None, description="Spellings of a missing value in any column, such as NA or -999."
+        None,
+        description="Spellings of a missing value in any feature or label, such as NA or -999.",
     )
 
     @field_validator("delimiter")

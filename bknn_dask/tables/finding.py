@@ -98,7 +98,7 @@ def _find(location: str) -> _Found:
             return _Found(head, tail, path, [e for e in walk(fs, path) if _is_table(e)])
 
         base, pattern = _split_glob(path, local=is_local(fs))
-        entries = []
+        entries: list[Entry] = []
         for entry in matches(fs, base, pattern):
             parts = entry.path.removeprefix(base).strip("/").split("/")
             if any(is_hidden(part) and f"/{part[0]}" not in f"/{pattern}" for part in parts):

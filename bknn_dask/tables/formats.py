@@ -3,6 +3,7 @@
 import io
 import lzma
 import re
+import traceback
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -64,8 +65,6 @@ def opened(file: InputFile, *, scattered: bool = False) -> Iterator[BinaryIO]:
                 yield source
         except InputError as error:
             raise InputError(f"{file.name}: {error}") from None
-        except MemoryError:
-            raise
         except Exception as error:
             if not _is_damage(error):
                 raise
@@ -74,11 +73,12 @@ def opened(file: InputFile, *, scattered: bool = False) -> Iterator[BinaryIO]:
 
 
 def _is_damage(error: Exception) -> bool:
-    """Arrow reports bad bytes as a bare `OSError`. Trouble with a disk or network has a number."""
+    """Arrow raises `OSError` for bad bytes, as a disk or a network does for passing trouble."""
     if isinstance(error, OSError):
-        return type(error) is OSError and error.errno is None and error.__cause__ is None
+        frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+        return error.errno is None and frame.f_code.co_filename.endswith(".pxi")
     damage = pa.ArrowException, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
-    return isinstance(error, (*damage, UnicodeDecodeError))
+    return isinstance(error, (*damage, UnicodeDecodeError)) and not isinstance(error, MemoryError)
 
 
 def is_parquet(source: BinaryIO, name: str) -> bool:

@@ -36,7 +36,7 @@ class Request:
     columns: Mapping[str, Kind]
     """The columns that a model reads: `encoding.kinds`, and `target.kind` for true labels."""
     keep: tuple[str, ...] = ()
-    settings: TableSettings = field(default_factory=TableSettings)
+    settings: TableSettings = field(default_factory=lambda: TableSettings.parse({}))
 
     @property
     def names(self) -> list[str]:

@@ -14,6 +14,7 @@ from bknn_dask.tables.text import reading as text
 from bknn_dask.tables.text.notation import convert
 from bknn_dask.values.kinds import check_kind
 from bknn_dask.values.names import fold, locate
+from bknn_dask.values.text import without_words
 
 EMPTY_FILE = "A file is empty."
 
@@ -85,7 +86,7 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
         if dialect is None:
             pieces = parquet.read(stored, partition, needed, batch_rows)
         else:
-            pieces = text.read(source, partition, dialect, needed, request.settings)
+            pieces = text.read(source, partition, dialect, needed)
 
         for table in _regroup(pieces, batch_rows):
             if table.num_rows != min(batch_rows, stop - row):
@@ -96,8 +97,10 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
             }
             kept = pa.table({name: columns[name] for name in request.keep})
             for name, kind in request.columns.items():
+                column = without_words(columns[name], request.settings.na_values)
                 if dialect is not None and positions[name] < len(names):
-                    columns[name] = convert(columns[name], kind, names[positions[name]], dialect)
+                    column = convert(column, kind, names[positions[name]], dialect)
+                columns[name] = without_words(column, request.settings.na_values)
             yield Batch(file.name, row, pa.table({n: columns[n] for n in request.columns}), kept)
             row += table.num_rows
         else:

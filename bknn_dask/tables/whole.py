@@ -1,14 +1,12 @@
 """A whole training table, whose columns and their types no model has fixed yet."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
-from bknn_dask.limits import MAX_MODEL_BYTES
+from bknn_dask.limits import MAX_FEATURES
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.storage import Location
 from bknn_dask.tables import parquet
@@ -19,21 +17,43 @@ from bknn_dask.tables.reading import EMPTY_FILE, find_columns, key_column
 from bknn_dask.tables.schemas import stack
 from bknn_dask.tables.text import reading as text
 from bknn_dask.tables.text.dialect import Dialect
-from bknn_dask.tables.text.notation import Clues, convert
+from bknn_dask.tables.text.notation import Clues, convert_closely
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.indexes import index_columns, mark_index
-from bknn_dask.values.kinds import Kind, plain
-from bknn_dask.values.names import fold, locate
-from bknn_dask.values.text import BOOLEAN_WORDS, as_text, map_distinct, without_missing_words
+from bknn_dask.values.kinds import Kind
+from bknn_dask.values.names import find_column, fold, locate
+from bknn_dask.values.text import as_text, without_words
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The columns that the user asked for."""
+
+    target: str
+    features: Sequence[str]
+    ignore: Sequence[str]
+
+    def among(self, names: Sequence[str]) -> list[str]:
+        loosely = {fold(name) for name in self.ignore if name not in names}
+        chosen = self.features or [
+            name for name in names if name not in self.ignore and fold(name) not in loosely
+        ]
+        # The target and a few stored indexes are among them, and are no features.
+        if len(chosen) > MAX_FEATURES + 10:
+            raise InputError(
+                f"There are {len(chosen):,} columns, and the limit on features is "
+                f"{MAX_FEATURES:,}. Choose some with --features."
+            )
+        return list(chosen)
 
 
 @dataclass
 class _Part:
-    """One file's rows. Those of a text file are still text."""
+    """One file's rows. Those of a text file are text at first."""
 
     file: InputFile
     table: pa.Table
-    unread: list[str]
+    all_names: list[str]
     index: list[str]
     dialect: Dialect | None
 
@@ -44,90 +64,81 @@ def read_table(
     target: str,
     features: Sequence[str] = (),
     ignore: Sequence[str] = (),
+    categorical: Sequence[str] = (),
 ) -> tuple[pa.Table, tuple[str, ...]]:
     """All rows of the inputs, and notes on the guesses that were not the default.
 
     Columns that `features` or `ignore` rule out are not read, and come back as nulls.
+    Those in `categorical` stay as they are written.
     """
     notes: list[str] = []
     parts, size = [], 0
     for file in find_files(inputs):
-        if (part := _read_file(file, settings, target, features, ignore, notes)) is not None:
+        if part := _read_file(file, settings, _Choice(target, features, ignore), notes):
             parts.append(part)
             size += part.table.nbytes
-            text.check_size(size, MAX_MODEL_BYTES)
+            text.check_training_size(size)
     if not parts:
         raise InputError("The training set is empty: its files hold no rows.")
 
     index = {name for part in parts for name in part.index}
     _align(parts, index)
-    texts = [part for part in parts if part.dialect is not None]
-    if texts:
-        _give_types(texts, settings, target, notes)
+    if texts := [part for part in parts if part.dialect]:
+        kinds = _guess_kinds(texts, target, categorical)
+        for part in texts:
+            part.table = _typed(part, kinds, settings, notes)
     table = stack([part.table for part in parts])
-    unread = [
-        n for n in dict.fromkeys(n for p in parts for n in p.unread) if n not in table.schema.names
-    ]
-    nothing = pa.nulls(table.num_rows)
-    table = pa.Table.from_arrays(
-        [*table.columns, *[nothing] * len(unread)], table.column_names + unread
-    )
+
+    read = set(map(fold, table.column_names))
+    others = {fold(name): name for part in parts for name in part.all_names}
+    unread = [name for folded, name in others.items() if folded not in read]
+    unread += [name for name in ignore if fold(name) in read and name not in table.column_names]
+    columns = [*table.columns, *[pa.nulls(table.num_rows)] * len(unread)]
+    table = pa.Table.from_arrays(columns, table.column_names + unread)
     return mark_index(table, sorted(index)), tuple(dict.fromkeys(notes))
 
 
 def _read_file(
-    file: InputFile,
-    settings: TableSettings,
-    target: str,
-    features: Sequence[str],
-    ignore: Sequence[str],
-    notes: list[str],
+    file: InputFile, settings: TableSettings, choice: _Choice, notes: list[str]
 ) -> _Part | None:
+    """None for a file with no rows."""
     with opened(file) as source:
-        scan = stored = None
+        scan = None
         if is_parquet(source, file.name):
             stored = parquet.open_parquet(source)
             if stored.metadata.num_rows == 0:
                 return None
             schema = stored.schema_arrow
         else:
-            scan = text.Scan(source, settings, [target, *features])
+            scan = text.Scan(source, settings, [choice.target, *choice.features])
             if not scan.dialect.names:
                 notes.append(EMPTY_FILE)
                 return None
             schema = pa.schema([(name, pa.string()) for name in scan.dialect.names])
 
-        # Keys above the folder that was given are the same in every row, and count only by name.
-        keys = [name for name, _, _ in file.keys]
-        own = [*schema.names, *(key for key in keys if f"/{key}=" in f"/{file.name}")]
-        ignored = {name for name in own if name in ignore}
-        loosely = {fold(name) for name in ignore if name not in ignored}
-        chosen = features or [n for n in own if n not in ignored and fold(n) not in loosely]
-        positions = sorted(
-            set(find_columns(schema.names, file, [*chosen]).values())
-            | set(find_columns(schema.names, file, [target]).values())
-        )
-        width = len(schema.names)
-        names = [schema.names[p] for p in positions if p < width]
-        if scan is not None:
-            table = scan.read_all(names or schema.names[:1])
-            notes += scan.notes
-        elif stored is not None:
-            table = stored.read(names or schema.names[:1], use_threads=False)
+        # A key above the folder that was given is the same in every row: it counts only by name.
+        names, keys = schema.names, [name for name, _, _ in file.keys]
+        all_names = names + [key for key in keys if f"/{key}=" in f"/{file.name}"]
+        positions = {
+            *find_columns(names, file, [choice.target]).values(),
+            *find_columns(names, file, choice.among(all_names)).values(),
+        }
+        chosen = [names[position] for position in sorted(positions) if position < len(names)]
+        needed = chosen or names[:1]
+        table = scan.read_all(needed) if scan else stored.read(needed, use_threads=False)
     if table.num_rows == 0:
         return None
-    columns = {name: table[name] for name in names}
-    columns |= {
-        keys[p - width]: key_column(file, p - width, table) for p in positions if p >= width
-    }
-    unread = [name for name in own if name not in columns]
-    return _Part(file, pa.table(columns), unread, index_columns(schema), scan and scan.dialect)
+    notes += scan.notes if scan else ()
+    columns = {name: table[name] for name in chosen}
+    for key, name in enumerate(keys):
+        if len(names) + key in positions:
+            columns[name] = key_column(file, key, table)
+    table = pa.table({n: without_words(c, settings.na_values) for n, c in columns.items()})
+    return _Part(file, table, all_names, index_columns(schema), scan.dialect if scan else None)
 
 
 def _align(parts: list[_Part], index: set[str]) -> None:
     """Give all parts the same columns in the same order. Only an index may be absent from some."""
-    if len(parts) == 1:
-        return
     names = parts[0].table.column_names
     known = set(map(fold, names))
     everywhere = set.intersection(*(set(part.table.column_names) for part in parts))
@@ -144,36 +155,34 @@ def _align(parts: list[_Part], index: set[str]) -> None:
         part.table = part.table.select(list(positions.values())).rename_columns(names)
 
 
-def _give_types(parts: list[_Part], settings: TableSettings, target: str, notes: list[str]) -> None:
-    """Convert text to what it spells, judged by all rows of all files."""
+def _guess_kinds(parts: list[_Part], target: str, categorical: Sequence[str]) -> dict[str, Kind]:
+    """What each column of text spells, judged by all rows of all files."""
     names = parts[0].table.column_names
-    target = names[locate(names, [target])[target]]
+    target, as_written = find_column(names, target), set(map(fold, categorical))
     kinds: dict[str, Kind] = {}
     for name in names:
-        columns = [as_text(part.table[name]) for part in parts]
-        kinds[name] = guess_kind(pa.concat_arrays(columns))
-    if kinds[target] not in ("number", "boolean"):
+        chunks = [chunk for part in parts for chunk in part.table[name].chunks]
+        is_text = all(chunk.type == pa.string() for chunk in chunks)  # a Hive key may not be
+        if is_text and fold(name) not in as_written:
+            kinds[name] = guess_kind(as_text(pa.chunked_array(chunks)))
+    if kinds.get(target) not in ("number", "boolean"):
         kinds[target] = "text"
-
-    for part in parts:
-        assert part.dialect is not None
-        clues = Clues(kinds, part.dialect, settings)
-        try:
-            clues.see(part.table)
-            dialect = clues.settle(notes)
-        except InputError as error:
-            raise InputError(f"{part.file.name}: {error}") from None
-        part.table = pa.table({n: _typed(part.table[n], kinds[n], n, dialect) for n in names})
+    return kinds
 
 
-def _typed(column: pa.ChunkedArray, kind: Kind, name: str, dialect: Dialect) -> pa.Array:
-    words = as_text(column)
-    if kind == "boolean":
-        words = pc.ascii_lower(without_missing_words(words))
-        return map_distinct(words, BOOLEAN_WORDS.get, pa.bool_())
-    if kind == "number":
-        with suppress(pa.ArrowInvalid):
-            whole = without_missing_words(words)
-            whole[:32].cast(pa.int64())
-            return whole.cast(pa.int64())
-    return plain(convert(words, kind, name, dialect))
+def _typed(
+    part: _Part, kinds: dict[str, Kind], settings: TableSettings, notes: list[str]
+) -> pa.Table:
+    assert part.dialect
+    clues = Clues(kinds, part.dialect, settings)
+    try:
+        clues.see(part.table)
+        dialect = clues.settle(notes)
+    except InputError as error:
+        raise InputError(f"{part.file.name}: {error}") from None
+    columns = dict(zip(part.table.column_names, part.table.columns, strict=True))
+    for name, kind in kinds.items():
+        if columns[name].type == pa.string():
+            converted = convert_closely(columns[name], kind, name, dialect)
+            columns[name] = without_words(converted, settings.na_values)
+    return pa.table(columns)

@@ -1,6 +1,6 @@
 """The few kinds of value that a model tells apart, and the Arrow types that hold them."""
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import pyarrow as pa
 from pyarrow import types
@@ -8,7 +8,7 @@ from pyarrow import types
 from bknn_dask.errors import InputError
 
 Kind = Literal["number", "date", "time", "boolean", "text", "list"]
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 PLURALS: dict[Kind, str] = {
     "number": "numbers",

@@ -8,14 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_dask.values.kinds import Column, kind_of, plain
+from bknn_dask.values.kinds import Column, Kind, kind_of, plain
 
-MISSING_WORDS = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>"}
-    | {"\\n", "?", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "(null)", "#na", "#n/a", "#nv"}
-    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+NULL_WORDS = frozenset({"na", "n/a", "nan", "null", "(null)", "<na>", "\\n", "#n/a", "?"})
+"""In lower case. Among words they are suspect, but NA may be Namibia."""
+MISSING_WORDS = NULL_WORDS.union(
+    ("n.a.", "-nan", "nat", "none", "nil", "missing", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"),
+    ("#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
-"""In lower case. They mean "missing" among numbers, dates and booleans, but not among words."""
+"""What means "missing" among numbers, dates and booleans."""
 BOOLEAN_WORDS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero"), True),
     **dict.fromkeys(("false", "falsch", "faux", "falso"), False),
@@ -76,8 +77,20 @@ def without_missing_words(text: pa.Array) -> pa.Array:
     return blank(text, pc.is_in(pc.ascii_lower(text), pa.array(MISSING_WORDS, pa.string())))
 
 
-def match_levels(column: Column, levels: Sequence[str], *, boolean: bool = False) -> np.ndarray:
-    """Each cell's position in `levels`, or `MISSING` or `UNKNOWN`."""
+def without_words(column: Column, words: Sequence[str] | None) -> Column:
+    """`column` with nulls for the user's own spellings of "missing". -999 covers -999.0 too."""
+    kind = kind_of(column.type)
+    if not words or kind not in ("text", "number"):
+        return column
+    array = plain(column)
+    if kind == "text":
+        return blank(array, pc.is_in(as_text(array), pa.array(words)))
+    numbers = pa.array([float(name) for name in map(_number_name, words) if name], pa.float64())
+    return blank(array, pc.is_in(array.cast(pa.float64(), safe=False), numbers))
+
+
+def match_levels(column: Column, levels: Sequence[str], kind: Kind) -> np.ndarray:
+    """Each cell's position among levels of the given kind, or `MISSING` or `UNKNOWN`."""
     positions = {_tidy_word(level): i for i, level in enumerate(levels)}
     # A file that stores `007` as a number has lost the zeros, so they cannot count.
     numeric = kind_of(column.type) == "number"
@@ -90,9 +103,9 @@ def match_levels(column: Column, levels: Sequence[str], *, boolean: bool = False
     def position(word: str) -> int:
         if word in positions:
             return positions[word]
-        if word.lower() in MISSING_WORDS:
+        if word.lower() in (NULL_WORDS if kind == "text" else MISSING_WORDS):
             return MISSING
-        if boolean:
+        if kind == "boolean":
             return positions.get(spell(_TRUTHS.get(word.lower())), UNKNOWN)
         if word.lower() in BOOLEAN_WORDS and not by_value:
             return positions.get(spell(BOOLEAN_WORDS[word.lower()]), UNKNOWN)

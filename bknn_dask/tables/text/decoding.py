@@ -54,6 +54,13 @@ class Decoder:
         self.encoding = encoding
         self._guessing = encoding is None
 
+    @property
+    def candidates(self) -> list[str]:
+        """What the bytes may yet turn out to be."""
+        if self.encoding is None:
+            return ["utf-8", "cp1252"]
+        return [self.encoding if is_splittable(self.encoding) else "utf-8"]
+
     def __call__(self, data: bytes, line: int = 1) -> bytes:
         if data.isascii() or not is_splittable(self.encoding):
             return data

@@ -28,6 +28,16 @@ class _Record(NamedTuple):
     stop: int
 
 
+class _Rank(NamedTuple):
+    """How good a header a record would be. Earlier fields count for more."""
+
+    names_found: int
+    fits_rows: bool
+    mostly_named: bool
+    rows_as_wide: int
+    several_columns: bool
+
+
 class Header(NamedTuple):
     dialect: Dialect
     stop: int
@@ -56,11 +66,15 @@ def find_header(
     wanted = set(map(fold, expected))
     best = None
     for candidate in candidates:
-        for rank, record, below in _possible_headers(head, start, candidate, escape, wanted):
+        for rank, record, below in _possible_headers(
+            head, start, candidate, escape, wanted, decode
+        ):
             if best is None or rank > best[0]:
                 best = rank, candidate, record, below
             if settings.header_line or rank[:3] == (len(wanted), True, True):
                 break
+        if best and best[0] == (len(wanted), True, True, len(best[3]), True):
+            break
     if best is None:
         return Header(Dialect(), len(head), [])
 
@@ -69,7 +83,9 @@ def find_header(
     decode(head[: below[-1].stop if below else record.stop])
     names = [_unquote(decode(field, line), escape).decode().strip() for field in record.fields]
     quoted = all(field.startswith(b'"') for field in record.fields if field)
-    dialect = Dialect(_fit(names, below, quoted), found, escape, bare_na=quoted)
+    dialect = Dialect(
+        _fit(names, below, quoted), found, escape, bare_na=quoted and settings.na_values is None
+    )
 
     notes = []
     if found != "," and len(dialect.names) > 1 and not settings.delimiter:
@@ -95,8 +111,8 @@ def _guess_escape(head: bytes) -> QuoteEscape:
 
 
 def _possible_headers(
-    head: bytes, start: int, delimiter: str, escape: QuoteEscape, wanted: set[str]
-) -> Iterator[tuple[tuple[int, bool, bool, int, bool], _Record, list[_Record]]]:
+    head: bytes, start: int, delimiter: str, escape: QuoteEscape, wanted: set[str], decode: Decoder
+) -> Iterator[tuple[_Rank, _Record, list[_Record]]]:
     """Each of the first records, with how good a header it would be and the records below it."""
     records = _records(head, start, delimiter, escape)
     window = list(islice(records, _ROWS_COMPARED + 1))
@@ -108,20 +124,19 @@ def _possible_headers(
         spellings = {
             fold(name.decode(encoding, "replace"))
             for name in names
-            for encoding in (("ascii",) if name.isascii() else ("utf-8", "cp1252"))
+            for encoding in (["ascii"] if name.isascii() else decode.candidates)
         }
-        width = len(names)
+        found, width = len(wanted & spellings), len(names)
         usual = _usual_width(below) or width
-        fits = width == usual or (abs(width - usual) == 1 and min(width, usual) > 1)
-        exact = sum(len(row.fields) == width for row in below)
-        full = 2 * sum(map(bool, names)) >= width
-        found = len(wanted & spellings)
-        # With no known name to go by, a single column is most likely a title.
-        yield (
-            (found, fits, full and (width > 1 or found > 0), exact * (found > 0), width > 1),
-            record,
-            below,
+        rank = _Rank(
+            names_found=found,
+            fits_rows=width == usual or (abs(width - usual) == 1 and min(width, usual) > 1),
+            # With no known name to go by, a single column is most likely a title.
+            mostly_named=2 * sum(map(bool, names)) >= width and (width > 1 or found > 0),
+            rows_as_wide=sum(len(row.fields) == width for row in below) if found else 0,
+            several_columns=width > 1,
         )
+        yield rank, record, below
         window = [*below, *islice(records, 1)]
 
 
@@ -141,15 +156,32 @@ def _field_pattern(delimiter: str, escape: QuoteEscape) -> re.Pattern[bytes]:
 
 def _records(head: bytes, start: int, delimiter: str, escape: QuoteEscape) -> Iterator[_Record]:
     """The records that are not blank. A stray quote, as a title may have, is taken as it is."""
-    pad, fields = padding(delimiter), []
-    for match in _field_pattern(delimiter, escape).finditer(head, start):
-        fields.append(match[1].rstrip(pad))
+    pad = padding(delimiter)
+    while (line := _LINE.match(head, start)) and line[0]:
+        if b'"' in line[0]:
+            fields, stop = _quoted_fields(head, start, delimiter, escape)
+        else:
+            fields, stop = (
+                line[0].rstrip(b"\r\n").split(delimiter.encode(), MAX_COLUMNS),
+                line.end(),
+            )
         if len(fields) > MAX_COLUMNS:
             raise InputError(f"A line has more than {MAX_COLUMNS:,} columns, which is the limit.")
+        fields = [field.strip(pad) for field in fields]
+        if any(fields):
+            yield _Record(fields, start, stop)
+        start = stop
+
+
+def _quoted_fields(
+    head: bytes, start: int, delimiter: str, escape: QuoteEscape
+) -> tuple[list[bytes], int]:
+    fields = []
+    for match in islice(_field_pattern(delimiter, escape).finditer(head, start), MAX_COLUMNS + 1):
+        fields.append(match[1])
         if not match[2]:
-            if any(fields):
-                yield _Record(fields, start, match.end())
-            fields, start = [], match.end()
+            break
+    return fields, match.end()
 
 
 def _unquote(field: bytes, escape: QuoteEscape) -> bytes:

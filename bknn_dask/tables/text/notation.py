@@ -17,7 +17,7 @@ from bknn_dask.values.dates import DateOrder, parse_dates
 from bknn_dask.values.kinds import Column, Kind, plain
 from bknn_dask.values.names import shown
 from bknn_dask.values.numbers import DecimalMark, cast_numbers, number_pattern, parse_numbers
-from bknn_dask.values.text import as_text, without_missing_words
+from bknn_dask.values.text import BOOLEAN_WORDS, as_text, map_distinct, without_missing_words
 
 _POINT, _COMMA = re.compile(number_pattern(".")), re.compile(number_pattern(","))
 _PAST_TWELVE = "(?:1[3-9]|2[0-9]|3[01])"
@@ -148,3 +148,17 @@ def convert(column: Column, kind: Kind, name: str, dialect: Dialect) -> Column:
         # Left as it is, a stray 1.5 would pass for a number once the dialect is forgotten.
         text = pc.replace_substring_regex(text, number_pattern(None), r"\0 (among decimal commas)")
     return pc.coalesce(parsed.cast(pa.string()), text)
+
+
+def convert_closely(column: Column, kind: Kind, name: str, dialect: Dialect) -> Column:
+    """As `convert`, but with integers and booleans in their own types, which labels must keep."""
+    text = as_text(column)
+    if kind == "boolean":
+        words = pc.ascii_lower(without_missing_words(text))
+        return map_distinct(words, BOOLEAN_WORDS.get, pa.bool_())
+    if kind == "number":
+        text = without_missing_words(text)
+        with suppress(pa.ArrowInvalid):
+            text[:32].cast(pa.int64())
+            return text.cast(pa.int64())
+    return convert(text, kind, name, dialect)

@@ -43,8 +43,12 @@ class Scan:
         head = _read_head(self._chunks, settings)
         check_is_text(head)
         self._decode = Decoder(encoding)
-        self.dialect, stop, self._notes = find_header(head, settings, expected, self._decode)
+        cut = max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 if len(head) >= _HEAD_BYTES else 0
+        sample = head[:cut] if cut else head  # whole lines, and so whole characters
+        self.dialect, stop, self._notes = find_header(sample, settings, expected, self._decode)
         self._chunks = chain([head[stop:]], self._chunks)
+        if not self.dialect.names and any(piece.strip() for piece in self._chunks):
+            raise InputError("The file begins with a long run of blank lines, not with a header.")
         self._start, self._line = skipped + stop, count_lines(head[:stop]) + 1
 
     @property
@@ -60,7 +64,7 @@ class Scan:
         for block in self._blocks():
             commas = block.quoted_commas if self.dialect.delimiter == "," else b"," in block.data
             if len(block.ends) and clues.hungry(commas=commas):
-                clues.see(_parse(block, self.dialect, self._decode, (), self._settings))
+                clues.see(_parse(block, self.dialect, self._decode, ()))
             else:
                 self._decode(block.data, block.line)
             if self._splittable:
@@ -83,9 +87,9 @@ class Scan:
         tables, size = [pa.schema([(name, pa.string()) for name in names]).empty_table()], 0
         for block in self._blocks():
             if len(block.ends):
-                tables.append(_parse(block, self.dialect, self._decode, names, self._settings))
+                tables.append(_parse(block, self.dialect, self._decode, names))
                 size += tables[-1].nbytes
-                check_size(size, MAX_MODEL_BYTES)
+                check_training_size(size)
         return pa.concat_tables(tables)
 
     def _blocks(self) -> Iterator[Block]:
@@ -104,10 +108,12 @@ class Scan:
             self._notes.append(f"The encoding is taken to be {self._decode.encoding} (--encoding).")
 
 
-def check_size(size: int, limit: int) -> None:
+def check_training_size(size: int) -> None:
     """Refuse a training table that no model could hold."""
-    if size > limit:
-        raise InputError(f"The training set unpacks to more than the limit of {limit >> 30} GiB.")
+    if size > MAX_MODEL_BYTES:
+        raise InputError(
+            f"The training set unpacks to more than the limit of {MAX_MODEL_BYTES >> 30} GiB."
+        )
 
 
 def _open(source: BinaryIO, given: str | None) -> tuple[Iterator[bytes], str | None, bool, int]:
@@ -151,11 +157,7 @@ def _widened(pieces: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
 
 
 def read(
-    source: BinaryIO,
-    partition: Partition,
-    dialect: Dialect,
-    names: Sequence[str],
-    settings: TableSettings,
+    source: BinaryIO, partition: Partition, dialect: Dialect, names: Sequence[str]
 ) -> Iterator[pa.Table]:
     """The named columns of a partition as text, a block at a time."""
     if is_splittable(dialect.encoding) and (stream := unpacked(source)) is source:
@@ -168,7 +170,7 @@ def read(
     decode = Decoder(dialect.encoding)
     for block in blocks(_widened(pieces, dialect), dialect):
         if len(block.ends):
-            yield _parse(block, dialect, decode, names, settings)
+            yield _parse(block, dialect, decode, names)
 
 
 def _after(pieces: Iterator[bytes], offset: int) -> Iterator[bytes]:
@@ -177,14 +179,11 @@ def _after(pieces: Iterator[bytes], offset: int) -> Iterator[bytes]:
         offset = max(offset - len(piece), 0)
 
 
-def _parse(
-    block: Block, dialect: Dialect, decode: Decoder, names: Sequence[str], settings: TableSettings
-) -> pa.Table:
+def _parse(block: Block, dialect: Dialect, decode: Decoder, names: Sequence[str]) -> pa.Table:
     """A block's named columns, or else all of them, as text with nulls."""
     decode(block.data, block.line)
     # The leading line break keeps Arrow from taking the first cell's start for a byte-order mark.
     data = b"\n" + decode(block.standard(dialect))
-    bare_na = dialect.bare_na and settings.na_values is None
     table = csv.read_csv(
         pa.BufferReader(data),
         csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=dialect.names),
@@ -197,12 +196,12 @@ def _parse(
             check_utf8=False,
             column_types=dict.fromkeys(names or dialect.names, pa.string()),
             include_columns=names,
-            null_values=["", "NA"] if bare_na else ["", *(settings.na_values or ())],
+            null_values=["", "NA"] if dialect.bare_na else [""],
             strings_can_be_null=True,
-            quoted_strings_can_be_null=not bare_na,
+            quoted_strings_can_be_null=not dialect.bare_na,
         ),
     )
-    if bare_na and b'""' in data:
+    if dialect.bare_na and b'""' in data:
         columns = [column.combine_chunks() for column in table.columns]
         columns = [blank(column, pc.equal(pc.binary_length(column), 0)) for column in columns]
         return pa.Table.from_arrays(columns, table.column_names)

@@ -19,6 +19,7 @@ QUOTED = {
     "backslash": re.compile(rb'"(?:[^"\\]++|\\.|"")*+"', re.DOTALL),
 }
 _CR, _LF, _QUOTE = b'\r\n"'
+_MOST_PADDING = 32
 _NOWHERE = np.empty(0, np.intp)
 
 
@@ -149,10 +150,20 @@ def _quote_edges(
     if dialect.escape == "none" or b'"' not in data:
         return _NOWHERE
     quotes = np.flatnonzero(buffer == _QUOTE)
-    # Where each quote stands beside a delimiter or another quote, counting them is enough.
-    beside = np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1])
     escapes = dialect.escape == "backslash" and b"\\" in data
-    if not escapes and (is_mark[beside] | (buffer[beside] == _QUOTE)).all():
+    pad = list(padding(dialect.delimiter))
+
+    def at_edges(offsets: np.ndarray, outwards: int) -> bool:
+        beside = offsets + outwards
+        beside = beside[~is_mark[beside] & (buffer[beside] != _QUOTE)]
+        for _ in range(_MOST_PADDING):
+            if len(beside) == 0 or not np.isin(buffer[beside], pad).all():
+                break
+            beside = beside[~is_mark[beside + outwards]] + outwards
+        return len(beside) == 0
+
+    # Where each quote is at the edge of a field or beside another, counting them is enough.
+    if not escapes and at_edges(quotes[0::2], -1) and at_edges(quotes[1::2], 1):
         return quotes
     return np.array(list(_follow_quotes(data, dialect, line)), np.intp)
 

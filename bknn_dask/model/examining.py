@@ -1,0 +1,147 @@
+"""What kind of feature one training column makes, and what the user should know about it."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_dask.errors import InputError
+from bknn_dask.limits import MAX_FEATURES, MAX_LEVELS
+from bknn_dask.model.encoding import BOOLEAN_LEVELS, Feature
+from bknn_dask.values.guessing import guess_kind, share_matching
+from bknn_dask.values.kinds import PLURALS, Column, Kind, kind_of, plain
+from bknn_dask.values.names import listed, shown
+from bknn_dask.values.numbers import as_lists, as_numbers
+from bknn_dask.values.text import NULL_WORDS, as_text, without_missing_words
+
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|uid|uuid|idx|key)|id[\W_].*|index|row[\W_]?(no|nr|num|number|names?)?)"
+    r"|.*[a-z](Id|ID)"
+)
+_AMOUNT = r"^[-+(<>~$€£¥ ]*[0-9][0-9.,' ]*(\)|-|[%$€£¥°]| \pL{1,4}|°\pL)?$"
+_FEWEST_FOR_ID = 10
+_MOST_STRAYS = 0.05
+
+
+class Unsuited(Exception):
+    """A column that is no feature unless the user names it. The message says what it is."""
+
+
+def examine(
+    name: str, column: Column, declared: Kind | None, insisted: bool
+) -> tuple[Feature, list[str]]:
+    """The column as a feature, and notes. One that the user `insisted` on may be an id."""
+    kind = kind_of(column.type)
+    if kind is None or (kind == "list" and declared == "text"):
+        raise Unsuited(f"holds {column.type}")
+    if column.null_count == len(column):
+        raise Unsuited("is empty")
+    if declared == "text" or (declared and kind in ("text", "boolean")):
+        kind = declared
+    elif kind == "text" and not pa.types.is_dictionary(column.type):
+        kind = guess_kind(as_text(column))
+    if kind == "boolean":
+        return Feature(name=name, kind=kind, levels=BOOLEAN_LEVELS), []
+    if kind == "list":
+        return Feature(name=name, kind=kind, length=_list_length(name, column)), []
+    if kind == "text":
+        feature = Feature(name=name, kind=kind, levels=_levels(name, column, declared, insisted))
+        doubts = _doubts_of_text(feature, len(column) - column.null_count)
+    else:
+        feature = Feature(name=name, kind=kind)
+        doubts = _doubts_of_numbers(name, column, kind, insisted)
+    return feature, [] if declared else list(doubts)
+
+
+def _list_length(name: str, column: Column) -> int:
+    lengths = pc.list_value_length(as_lists(column)).drop_null().to_numpy()
+    sizes, counts = np.unique(lengths[lengths > 0], return_counts=True)
+    if len(sizes) == 0:
+        raise Unsuited("is empty")
+    if counts.max() < (1 - _MOST_STRAYS) * counts.sum():
+        raise Unsuited(f"holds lists of different lengths, from {sizes[0]} to {sizes[-1]}")
+    if (length := int(sizes[counts.argmax()])) > MAX_FEATURES:
+        raise InputError(
+            f"{shown(name)} holds lists of {length:,} numbers, and the limit on features is "
+            f"{MAX_FEATURES:,}. Leave it out with --ignore."
+        )
+    return length
+
+
+def _levels(name: str, column: Column, declared: Kind | None, insisted: bool) -> tuple[str, ...]:
+    text = as_text(column).drop_null()
+    levels = text.unique()
+    if without_missing_words(levels).null_count == len(levels):
+        raise Unsuited("is empty")
+    if not declared and len(levels) > 20 and _are_amounts(text):
+        raise InputError(
+            f"{shown(name)} holds numbers with units or signs, such as {shown(pc.max(text))}. "
+            "Write them as plain numbers, or name the column in --categorical or --ignore."
+        )
+    if not insisted and _mostly_distinct(len(levels), len(text)):
+        raise Unsuited(
+            f"looks like a row id or free text ({len(levels):,} different values in "
+            f"{len(text):,} rows)"
+        )
+    if len(levels) > MAX_LEVELS:
+        raise InputError(
+            f"{shown(name)} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
+            "Group them, or leave the column out with --ignore."
+        )
+    return tuple(levels.sort().to_pylist())
+
+
+def _are_amounts(text: pa.Array) -> bool:
+    return share_matching(text, _AMOUNT) > 0.5 and share_matching(text, r"^[0-9' ]+$") < 0.5
+
+
+def _mostly_distinct(distinct: int, rows: int) -> bool:
+    return distinct == rows >= _FEWEST_FOR_ID or distinct > max(20, rows / 2)
+
+
+def _doubts_of_text(feature: Feature, rows: int) -> Iterator[str]:
+    name = shown(feature.name)
+    if _mostly_distinct(len(feature.levels), rows):
+        yield f"{name} looks like a row id or free text, yet is a feature. --ignore leaves it out."
+    if all(level.isdigit() for level in feature.levels):
+        yield f"The digits in {name} are taken as codes, not amounts. --numeric changes that."
+    if words := [level for level in feature.levels if level.lower() in NULL_WORDS]:
+        yield f"In {name}, {listed(words)} counts as a level. --na-values makes it missing."
+
+
+def _doubts_of_numbers(name: str, column: Column, kind: Kind, insisted: bool) -> Iterator[str]:
+    values, strays = as_numbers(column, kind)
+    values = values[~np.isnan(values)]
+    if strays is not None:
+        options = f"{'--numeric, ' * (kind == 'number')}--categorical or --ignore"
+        yield report_strays(name, strays, len(values), kind, options)
+    if len(values) == 0:
+        raise Unsuited("is empty")
+    if insisted or kind != "number" or len(values) < _FEWEST_FOR_ID or not are_whole(values):
+        return
+    if len(plain(column).drop_null().unique()) < len(values):
+        return
+    if _ID_NAME.fullmatch(name):
+        raise Unsuited("looks like a row id")
+    if np.ptp(values) == len(values) - 1 or np.abs(values).min() > 1e14:
+        yield f"{shown(name)} looks like a row id, yet is a feature. --ignore leaves it out."
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether all of `values` are whole numbers."""
+    return bool(np.isfinite(values).all() and (values == np.floor(values)).all())
+
+
+def report_strays(name: str, strays: pa.Array, readable: int, kind: Kind, options: str) -> str:
+    """A note on a few stray words in a column, or an `InputError` if they are more than a few."""
+    count = len(strays) - strays.null_count
+    examples = listed(strays.drop_null().unique().sort()[:3].to_pylist())
+    found = (
+        f"{shown(name)} looks like {PLURALS[kind]}, but {count:,} of its {count + readable:,} "
+        f"values cannot be read, such as {examples}."
+    )
+    if count > max(_MOST_STRAYS * (count + readable), 2) or count >= readable:
+        raise InputError(f"{found} Correct them, list them in --na-values, or use {options}.")
+    return f"{found} Their rows are left out."
