@@ -7,4 +7,4 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
-Mask = NDArray[np.bool_]
+Mask = Any  # of booleans; numpy types a reduction along an axis as a scalar or an array

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from functools import cache
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +13,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
+_blas_lock = threading.Lock()
+_blas_holds: list[Any] = []
 
 
 def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
@@ -38,13 +40,20 @@ def thread_map(
         return list(pool.map(function, items))
 
 
-def serial_blas() -> AbstractContextManager[object]:
-    """Keeps BLAS on its caller's thread: the cores are ours to share, and sums round one way."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keeps BLAS on its caller's thread: the cores are ours to share, and sums round one way.
 
+    The limit is the whole process's, so the first to enter sets it and the last to leave lifts it.
+    """
+    from threadpoolctl import threadpool_limits
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+    with _blas_lock:
+        _blas_holds.append(_blas_holds[0] if _blas_holds else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_holds.pop()
+            if not _blas_holds:
+                limit.restore_original_limits()

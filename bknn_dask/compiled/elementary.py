@@ -23,28 +23,43 @@ _MANTISSA = 2**52 - 1
 
 @step
 def exp(x: Lanes) -> Lanes:
-    """e^x to a relative 3e-10, for x < 700. Below -700 it gives e^-700, never a denormal."""
-    x = maximum(x, -700.0)
-    shifted = x * (1 / _LN2) + _ROUNDER
-    r = x - (shifted - _ROUNDER) * _LN2
+    """e^x to a relative 3e-9, for x < 700. Below -700 it gives e^-700, never a denormal."""
+    x = maximum(x, -700.0) * (1 / _LN2)
+    shifted = x + _ROUNDER
+    r = x - (shifted - _ROUNDER)
     r2 = r * r
-    low = (r + 1.0) + r2 * (r * (1 / 6) + 1 / 2)
-    high = (r * (1 / 120) + 1 / 24) + r2 * (r * (1 / 5040) + 1 / 720 + r2 * (1 / 40320))
-    return (low + r2 * r2 * high) * bits_left(shifted, 52)
+    # The polynomial through 2^r at Chebyshev's points in [-1/2, 1/2].
+    even = ((r2 * 0.000154614447248 + 0.00961805667843) * r2 + 0.240226509223) * r2 + 1.0
+    odd = (r2 * 0.00134004281777 + 0.0555032722667) * r2 + 0.693147206703
+    return (even + r * odd) * bits_left(shifted, 52)
+
+
+@step
+def _split(x: Lanes) -> tuple[Lanes, Lanes]:
+    """e ln 2 and s, such that ln x = e ln 2 + 2 artanh(s) and |s| < 0.172."""
+    moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)
+    exponent = bits_or(bits_right(moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
+    f = bits_add(bits_and(moved, _MANTISSA), _ROOT_HALF_BITS)
+    return exponent * _LN2, (f - 1.0) / (f + 1.0)
 
 
 @step
 def log(x: Lanes) -> Lanes:
-    """ln x to 1e-15, for positive normal x = 2^e f: e ln 2 + 2 artanh((f - 1) / (f + 1))."""
-    moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)  # so that f lies within a root of 2 of 1
-    exponent = bits_or(bits_right(moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
-    f = bits_add(bits_and(moved, _MANTISSA), _ROOT_HALF_BITS)
-    s = (f - 1.0) / (f + 1.0)
+    """ln x to an absolute 2e-11, for positive normal x."""
+    whole, s = _split(x)
+    z = s * s
+    return whole + s * (2.0 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9 + z * (2 / 11))))))
+
+
+@step
+def exact_log(x: Lanes) -> Lanes:
+    """ln x to a relative 2e-15, for where a large number multiplies it."""
+    whole, s = _split(x)
     z = s * s
     z2 = z * z
     low = (z * (2 / 3) + 2.0) + z2 * (z * (2 / 7) + 2 / 5)
     high = (z * (2 / 11) + 2 / 9) + z2 * (z * (2 / 15) + 2 / 13 + z2 * (2 / 17))
-    return exponent * _LN2 + s * (low + z2 * z2 * high)
+    return whole + s * (low + z2 * z2 * high)
 
 
 @step
@@ -55,4 +70,4 @@ def log_gamma(x: Lanes) -> Lanes:
     r2 = r * r
     series = r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 * (1 / 1680))))
     rising = x * (x + 1.0) * (x + 2.0) * (x + 3.0) * (x + 4.0) * (x + 5.0)
-    return (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(rising)
+    return (z - 0.5) * exact_log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(rising)

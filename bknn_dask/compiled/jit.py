@@ -35,13 +35,14 @@ class _Cache(FunctionCache):
 
 def _compiler(*, fused: bool, entry: bool) -> Callable[[Callable[..., Any]], Any]:
     options: dict[str, Any] = {"fastmath": _FUSED if fused else False, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True
     if entry:
-        options |= {"nogil": True}
+        options["nogil"] = True
     else:
         options |= {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
+        dispatcher = numba.njit(function, **options)
         if entry:
             with contextlib.suppress(RuntimeError):  # no folder is writable: compile each run
                 dispatcher._cache = _Cache(function)

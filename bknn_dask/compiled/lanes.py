@@ -10,14 +10,16 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 
 Lanes = Any
 """For annotations: the type exists only in compiled code."""
+
+intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -70,6 +72,11 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
+def _one_where(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    holds = builder.fcmp_ordered(comparison, a, b)
+    return builder.select(holds, _FLOATS([1.0] * WIDTH), _FLOATS(None))
+
+
 def _on_bits(instruction: str) -> Callable[..., Any]:
     """An integer instruction applied to each lane's bits, with one integer as its operand."""
 
@@ -105,12 +112,10 @@ splat = _unary(lambda builder, a: a)
 power = _binary(_llvm("pow"))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 """The larger value in each lane; `b` where either is NaN."""
-equal = _binary(
-    lambda builder, a, b: builder.select(
-        builder.fcmp_ordered("==", a, b), _FLOATS([1.0] * WIDTH), _FLOATS(None)
-    )
-)
+equal = _binary(lambda builder, a, b: _one_where(builder, "==", a, b))
 """1 in the lanes where `a == b`, else 0."""
+within = _binary(lambda builder, a, b: _one_where(builder, "<=", _llvm("fabs")(builder, a), b))
+"""1 in the lanes where `|a| <= b`, else 0."""
 at_most = _binary(
     lambda builder, a, b: builder.zext(
         builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), ir.IntType(64)

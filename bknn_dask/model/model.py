@@ -23,6 +23,8 @@ from bknn_dask.model.scorer import Scorer
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.values.names import find_column
 
+_MOST_ENCODED_VALUES = 2**24  # at a time
+
 
 class Model:
     """A training set with all of its settings. Get one from `fit` or `load`."""
@@ -53,8 +55,14 @@ class Model:
         if cores is not None and cores < 1:
             raise InputError(f"cores cannot be {cores!r}: it should be 1 or more.")
         arrow, cores = to_arrow(table), cores or usable_cores()
+        size = max(_MOST_ENCODED_VALUES // self.encoding.width, 1)
         with serial_blas():
-            results = self.score_table(arrow, labels=labels, interval=interval, cores=cores)
+            results = pa.concat_tables(
+                self.score_table(
+                    arrow.slice(start, size), labels=labels, interval=interval, cores=cores
+                )
+                for start in range(0, len(arrow) or 1, size)
+            )
         results = join_kept(arrow, keep.split(",") if isinstance(keep, str) else keep, results)
         library = {cls.__module__.partition(".")[0] for cls in type(table).__mro__}
         if "pandas" in library:
@@ -128,13 +136,21 @@ class Model:
         values = self._scorer.score(features, usable, known, interval, cores)
         return result_table(values, self.target, label, errors)
 
-    def kneighbors(self, table: pa.Table, cores: int = 1) -> tuple[Floats, Integers]:
-        """Distances, and places in `features`, `labels` and `rows`: (len(table), m) each."""
+    def kneighbors(
+        self, table: pa.Table, cores: int = 1, count: int | None = None
+    ) -> tuple[Floats, Integers]:
+        """Distances, and places in `features`, `labels` and `rows`, of the nearest `count` or m."""
         features, errors = self._encode(table)
         if errors.null_count < len(errors):
             row = int(scored_rows(errors).argmin())
             raise InputError(f"Row {row} has no neighbours: {errors[row].as_py()}.")
-        return self._scorer.neighbors(features, cores)
+        scorer, count = self._scorer, count or self.m
+        if count > self.m:
+            scorer = Scorer(
+                self._problem, self.settings.model_copy(update={"max_neighbors": count})
+            )
+        distances, places = scorer.neighbors(features, cores)
+        return distances[:, :count], places[:, :count]
 
     def _encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
         features, errors = self.encoding.encode(table)

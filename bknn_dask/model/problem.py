@@ -45,7 +45,8 @@ class Problem:
 
     def metric(self, settings: ModelSettings) -> Metric:
         weights = [settings.feature_weight.get(name, 1.0) for name in self.sample.columns]
-        centre, scales = np.zeros(len(weights)), np.array(weights)
+        centre: Floats = np.zeros(len(weights))
+        scales = np.array(weights)
         if settings.scaling != "none":
             centre, scales = self._centre, scales * self.standard_scales
         name, p = settings.metric, settings.minkowski_p

@@ -56,7 +56,7 @@ class Scorer:
         def keep(places: Integers, *found: np.ndarray) -> None:
             distances[places], rows[places] = found
 
-        self._each_chunk(features, np.arange(len(features)), keep, cores)
+        self.each_chunk(features, np.arange(len(features)), keep, cores)
         return distances, rows
 
     def score(
@@ -93,10 +93,10 @@ class Scorer:
             for name, column in values.items():
                 out[name][places] = column
 
-        self._each_chunk(features, usable, score_chunk, cores)
+        self.each_chunk(features, usable, score_chunk, cores)
         return out
 
-    def _each_chunk(
+    def each_chunk(
         self,
         features: Floats,
         usable: Integers,

@@ -28,9 +28,9 @@ class Candidates(NamedTuple):
 
 
 def make_room(m: int) -> Candidates:
-    size = 4 * m + 128
+    size = 8 * m + 128
     distances, rows = np.empty((2, size)), np.empty((2, size), np.uint32)
-    buckets, starts = np.empty(size, np.uint32), np.empty(2 * size + 2, np.uint32)
+    buckets, starts = np.empty(size, np.uint32), np.empty(size + 2 * m, np.uint32)
     return Candidates(
         distances[0], rows[0], distances[1], rows[1], buckets, starts, np.empty(4 * WIDTH)
     )
@@ -65,13 +65,13 @@ def distance_to(
 
 
 @strict_step
-def _count_buckets(keys: Floats, count: int, found: Candidates) -> int:
+def _count_buckets(keys: Floats, count: int, buckets: int, found: Candidates) -> int:
     """Spread `keys` over equal buckets; return the size of the fullest."""
     low = high = keys[0]
     for i in range(count):
         low, high = min(low, keys[i]), max(high, keys[i])
-    stretch = 2 * count / max(high - low, 1e-300)
-    for bucket in range(2 * count + 2):
+    stretch = (buckets - 1) / max(high - low, 1e-300)
+    for bucket in range(buckets):
         found.starts[bucket] = 0
     fullest = 0
     for i in range(count):
@@ -82,30 +82,36 @@ def _count_buckets(keys: Floats, count: int, found: Candidates) -> int:
 
 
 @strict_step
-def _deal(count: int, found: Candidates) -> None:
-    """Copy the candidates to the spare arrays in bucket order, keeping order within a bucket."""
-    start = 0
-    for bucket in range(2 * count + 1):
+def _deal(count: int, buckets: int, wanted: int, found: Candidates) -> int:
+    """Copy the candidates to the spare arrays in bucket order, keeping order within a bucket.
+
+    Returns the end of the bucket that holds the `wanted`th.
+    """
+    start = end = 0
+    for bucket in range(buckets):
         size = found.starts[bucket]
         found.starts[bucket] = start
+        end = start + size if start < wanted else end
         start += size
     for i in range(count):
         place = found.starts[found.buckets[i]]
         found.starts[found.buckets[i]] = place + 1
         found.spare_distances[place], found.spare_rows[place] = found.distances[i], found.rows[i]
+    return end
 
 
 @strict_step
-def sort_candidates(count: int, found: Candidates) -> None:
-    """Sort the first `count` candidates by distance, then row: buckets, then insertion."""
+def sort_candidates(count: int, m: int, found: Candidates) -> None:
+    """Put the nearest `m` of `count` candidates first, in order: buckets, then insertion."""
     distances, rows = found.distances, found.rows
-    if _count_buckets(distances, count, found) > _CROWDED:
-        _count_buckets(rows, count, found)
-        _deal(count, found)
+    buckets = count + 2 * m
+    if _count_buckets(distances, count, buckets, found) > _CROWDED:
+        _count_buckets(rows, count, buckets, found)
+        _deal(count, buckets, count, found)
         for i in range(count):
             distances[i], rows[i] = found.spare_distances[i], found.spare_rows[i]
-        _count_buckets(distances, count, found)
-    _deal(count, found)
+        _count_buckets(distances, count, buckets, found)
+    count = _deal(count, buckets, m, found)
     one = np.uint64(1)  # unsigned places spare numba's test for negative indices
     for i in range(count):
         distance, row = found.spare_distances[i], found.spare_rows[i]

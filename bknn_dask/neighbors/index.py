@@ -81,3 +81,10 @@ class Index:
         scanned = (twice - once) * LEAF / _PROBES
         # Nanoseconds for a point: in a leaf, and in a product.
         return scanned * (0.5 + 0.2 * axes) > count * (0.5 + 0.025 * axes)
+
+
+def without_self(distances: Floats, rows: Integers, own: Integers) -> tuple[Floats, Integers]:
+    """The neighbours of the points `own` less one: the point itself, or else the farthest."""
+    itself = rows == own[:, None]
+    itself[:, -1] |= ~itself.any(axis=1)  # its copies may have taken every place
+    return distances[~itself].reshape(len(own), -1), rows[~itself].reshape(len(own), -1)

@@ -122,7 +122,7 @@ def _settle(
             distance, row = found.distances[i], found.rows[i]
             found.distances[count], found.rows[count] = distance, row
             count += comes_before(distance, row, found.distances[m - 1], found.rows[m - 1])
-    sort_candidates(count, found)
+    sort_candidates(count, m, found)
 
 
 @strict_kernel

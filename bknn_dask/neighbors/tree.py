@@ -1,5 +1,6 @@
 """Exact search in a k-d tree whose nodes have eight children, tested in one vector operation."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -158,8 +159,8 @@ def _collect(
             count += comes_before(distance, row, bound, last_row)
             mask &= mask - 1
         if count > len(found.rows) - LEAF - 1:
-            sort_candidates(count, found)
-            count, bound, last_row = m, found.distances[m - 1], np.int64(found.rows[m - 1])
+            sort_candidates(count, m, found)
+            count, bound, last_row = m, found.distances[m - 1], int(found.rows[m - 1])
     return count, end - head
 
 
@@ -177,26 +178,30 @@ def search_tree(
     """Fill in each target's nearest rows and reduced distances; return the leaves scanned.
 
     Each search tries a little more than the radius of the one before, so it is fastest on targets
-    in tree order. If that falls short it tries a wider one, and then one that is sure to do.
+    in tree order. If that falls short it tries wider ones, and then one that is sure to do.
     """
     m = rows.shape[1]
     queue = np.empty(len(tree.first_child) + len(tree.leaves), np.int64)
-    radius, margin, scanned = np.inf, 0.2, 0
+    radius, margin, growth, scanned = np.inf, 0.2, 0.5, 0
     for t in range(len(targets)):
         target = targets[t]
-        for attempt in range(3):
-            bound = radius * (1 + margin * (1 + 3 * attempt))
-            if attempt == 2:
-                bound = 0.0
-                for row in rows[t - 1]:
-                    bound = max(bound, distance_to(target, points, row, scales, p, found))
+        bound = radius * (1 + margin)
+        for attempt in range(4):
             count, leaves = _collect(tree, target, scales, p, bound, m, found, queue)
             scanned += leaves
             if count >= m:
                 break
-        margin = min(max(margin * (1.1 if attempt else 0.988), 0.01), 1.0)
-        sort_candidates(count, found)
+            if attempt < 2 and bound > 0:
+                bound *= (1.3 * m / (count + 1)) ** growth
+            else:
+                bound = 0.0
+                for row in rows[t - 1]:
+                    bound = max(bound, distance_to(target, points, row, scales, p, found))
+        margin = min(max(margin * (1.1 if attempt else 0.975), 0.01), 1.0)
+        sort_candidates(count, m, found)
         for i in range(m):
             distances[t, i], rows[t, i] = found.distances[i], found.rows[i]
         radius = distances[t, m - 1]
+        if 0 < distances[t, m // 2] < radius:  # the bound goes as the count to the power `growth`
+            growth += (min(math.log2(radius / distances[t, m // 2]), 1.0) - growth) / 16
     return scanned

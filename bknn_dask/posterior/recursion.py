@@ -16,10 +16,10 @@ import numpy as np
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.compiled.elementary import exp, log
 from bknn_dask.compiled.jit import step
-from bknn_dask.compiled.lanes import WIDTH, at_most, load, maximum, splat, store
+from bknn_dask.compiled.lanes import WIDTH, at_most, load, maximum, splat, store, within
 from bknn_dask.posterior.hazards import Cuts
 
-_IMPOSSIBLE = -1e150
+_TAME, _IMPOSSIBLE = 1e4, 1e150
 
 
 class Work(NamedTuple):
@@ -87,17 +87,19 @@ def fold(work: Work, cuts: Cuts, first: int, start: int, k_posterior: Floats) ->
         weight = load(runs, start + length) + load(beyond, start + length) + prior[0, length]
         store(runs, start + length, weight)
         top = maximum(top, weight)
+    if start == 0:
+        for end in range(last + 1):
+            store(runs, end, exp(load(runs, end) - top))
+        publish(runs, cuts, first, k_posterior)
+        return
     total = splat(0.0)
     for end in range(start, last + 1):
-        weight = exp(load(runs, end) - top)
-        store(runs, end, weight)
-        total += weight
-    if start == 0:
-        publish(runs, cuts, first, k_posterior)
-    elif at_most(top, _IMPOSSIBLE) == 2**WIDTH - 1:  # the run lengths allow no cut here
-        store(beyond, start - 1, top)
-    else:
-        log_total = top + log(total)
+        total += exp(load(runs, end) - top)
+    log_b = top + log(total)
+    # Only ratios of B matter, so a wild label's huge logarithm is taken out before it swamps the
+    # digits of nearer runs. Where the run lengths allow no cut here, B stays impossible.
+    wild = log_b * (1.0 - within(log_b, _TAME)) * within(log_b, _IMPOSSIBLE)
+    if at_most(abs(wild), 0.0) != 2**WIDTH - 1:
         for end in range(start, last + 1):
-            store(beyond, end, load(beyond, end) - log_total)
-        store(beyond, start - 1, load(work.boosts, start - 1))
+            store(beyond, end, load(beyond, end) - wild)
+    store(beyond, start - 1, log_b - wild + load(work.boosts, start - 1))

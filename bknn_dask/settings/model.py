@@ -33,6 +33,9 @@ class ModelSettings(Settings):
     categorical: Names = Field(
         (), description="Features to one-hot encode although they hold numbers or many levels."
     )
+    numeric: Names = Field(
+        (), description="Features to read as numbers although they look like codes or hold words."
+    )
     task: Task | None = Field(
         None,
         description="Default: classification for text, booleans and at most 20 distinct whole "

@@ -23,9 +23,10 @@ def over_array(function):
 @pytest.mark.parametrize(
     ("function", "exact", "values", "rtol", "atol"),
     [
-        (elementary.exp, np.exp, np.linspace(-699, 699, 80_000), 4e-10, 0),
-        (elementary.log, np.log, np.geomspace(1e-300, 1e300, 80_000), 2e-15, 0),
-        (elementary.log, np.log, np.linspace(0.5, 2, 80_000), 2e-15, 0),
+        (elementary.exp, np.exp, np.linspace(-699, 699, 80_000), 3e-9, 0),
+        (elementary.log, np.log, np.geomspace(1e-300, 1e300, 80_000), 0, 2e-11),
+        (elementary.exact_log, np.log, np.geomspace(1e-300, 1e300, 80_000), 2e-15, 0),
+        (elementary.exact_log, np.log, np.linspace(0.5, 2, 80_000), 2e-15, 0),
         (elementary.log_gamma, gammaln, np.geomspace(1e-9, 1e20, 80_000), 1e-14, 1e-10),
     ],
 )

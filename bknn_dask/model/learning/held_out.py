@@ -9,10 +9,12 @@ import numpy as np
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import thread_map
 from bknn_dask.model.problem import Problem, hazard_of
-from bknn_dask.neighbors.index import Index
-from bknn_dask.posterior.likelihood import Neighbors, log_predictive
+from bknn_dask.neighbors.index import Index, without_self
+from bknn_dask.posterior.likelihood import Neighbors, NumericPredictive, log_predictive
 from bknn_dask.settings.model import ModelSettings
 
+COVERAGE = 0.9
+_MISCOVERAGE = 100  # makes a miss by one point cost as much as 1% more error
 _LEAST_LOG_LIKELIHOOD = -50.0  # below that of the labels' own spread; bounds one wild label's say
 
 
@@ -24,32 +26,27 @@ class Found(NamedTuple):
 
 
 class Score(NamedTuple):
-    """For each held-out row. For classes, `squares` is the Brier score."""
+    """Means over the held-out rows. For classes, `square` is the Brier score."""
 
-    squares: Floats
-    log_likelihoods: Floats
+    square: float
+    log_likelihood: float
+    coverage: float  # of the 90% interval, where that was asked for
     classes: bool
-
-    def losses(self, likelihood_share: float) -> Floats:
-        """Each row's part in the loss, to first order, in nats."""
-        if self.classes:
-            return self.squares - self.log_likelihoods / 2
-        mean_square = max(float(self.squares.mean()), 1e-300)
-        error = math.log(mean_square) + self.squares / mean_square - 1
-        return error / 2 - likelihood_share * self.log_likelihoods
 
     def loss(self, likelihood_share: float) -> float:
         """log(MSE) / 2 - share * log likelihood, or for classes Brier score + log loss / 2.
 
         Likelihood alone chases duplicated rows, and squared error alone ignores the intervals.
         """
-        return float(self.losses(likelihood_share).mean())
+        if self.classes:
+            return self.square - self.log_likelihood / 2
+        loss = math.log(max(self.square, 1e-300)) / 2 - likelihood_share * self.log_likelihood
+        return loss + _MISCOVERAGE * (self.coverage - COVERAGE) ** 2
 
     def figures(self) -> dict[str, float]:
-        square, log_likelihood = float(self.squares.mean()), float(self.log_likelihoods.mean())
         if self.classes:
-            return {"brier": square, "log_loss": -log_likelihood}
-        return {"rmse": math.sqrt(square), "log_likelihood": log_likelihood}
+            return {"brier": self.square, "log_loss": -self.log_likelihood}
+        return {"rmse": math.sqrt(self.square), "log_likelihood": self.log_likelihood}
 
 
 @dataclass(frozen=True)
@@ -68,40 +65,47 @@ class HeldOut:
         found = Found(np.empty((self.count, m)), np.empty((self.count, m), np.uint32))
 
         def search_part(part: Integers) -> None:
-            norms, rows = index.search(points[part])
-            itself = rows == part[:, None]
-            itself[:, -1] |= ~itself.any(axis=1)  # its copies may have taken every place
-            found.distances[part] = metric.distance(norms[~itself].reshape(-1, m))
-            found.rows[part] = rows[~itself].reshape(-1, m)
+            norms, found.rows[part] = without_self(*index.search(points[part]), part)
+            found.distances[part] = metric.distance(norms)
 
         thread_map(search_part, self.parts(index.order(points[: self.count])), self.cores)
         return found
 
-    def score(self, settings: ModelSettings, found: Found) -> Score:
+    def score(self, settings: ModelSettings, found: Found, intervals: bool = False) -> Score:
         """With the first `settings.max_neighbors` of the neighbours `found`."""
         problem, m = self.problem, cast(int, settings.max_neighbors)
         family, hazard, sample = problem.family(settings), hazard_of(settings), problem.sample
         infer = family.build(settings.prior, sample)
+        least, most = _LEAST_LOG_LIKELIHOOD, 0.0
+        if not family.discrete:
+            # A density over 1 / resolution claims more than the labels record, and earns nothing.
+            least, most = least - math.log(sample.spread), -math.log(sample.resolution)
 
-        def score_part(part: Integers) -> Floats:
+        def sums(part: Integers) -> tuple[float, float, float]:
             neighbors = Neighbors(found.rows[part, :m], problem.features[part])
             predictive = infer(neighbors, hazard.cuts(found.distances[part, :m]))
-            labels, errors = problem.labels[part], predictive.mean()
+            labels, means = problem.labels[part], predictive.mean()
             logs = log_predictive(predictive.k_posterior, predictive.log_likelihoods(labels))
             if sample.classes:
-                errors[np.arange(len(part)), labels.astype(int)] -= 1
-                return np.stack([(errors**2).sum(axis=1), logs])
-            # Where the user's prior has no mean, the likelihood alone decides.
-            return np.stack([np.nan_to_num(errors - labels, nan=sample.spread) ** 2, logs])
+                errors = means - (labels[:, None] == np.arange(len(sample.classes)))
+            else:  # where the user's prior has no mean, the likelihood alone decides
+                errors = np.nan_to_num(means - labels, nan=sample.spread)
+            covered = COVERAGE * len(part)
+            if intervals:
+                covered = _covered(cast(NumericPredictive, predictive), labels)
+            return (errors**2).sum(), logs.clip(least, most).sum(), covered
 
-        parts = self.parts(np.arange(self.count))
-        squares, logs = np.hstack(thread_map(score_part, parts, self.cores))
-        if family.discrete:
-            return Score(squares, np.maximum(logs, _LEAST_LOG_LIKELIHOOD), bool(sample.classes))
-        # A density over 1 / resolution claims more than the labels record, and earns nothing.
-        least = _LEAST_LOG_LIKELIHOOD - math.log(sample.spread)
-        return Score(squares, logs.clip(least, -math.log(sample.resolution)), False)
+        totals = np.sum(thread_map(sums, self.parts(np.arange(self.count)), self.cores), axis=0)
+        square, log_likelihood, coverage = (totals / self.count).tolist()
+        return Score(square, log_likelihood, coverage, bool(sample.classes))
 
     def parts(self, rows: Integers) -> list[Integers]:
         """The same whatever the cores, so that sums round the same way."""
         return np.array_split(rows, 2 * math.ceil(len(rows) / 1000))
+
+
+def _covered(predictive: NumericPredictive, labels: Floats) -> float:
+    """How many labels lie in their intervals, with soft edges so that it has a gradient."""
+    lower, upper = predictive.quantile((1 - COVERAGE) / 2), predictive.quantile((1 + COVERAGE) / 2)
+    depth = np.minimum(labels - lower, upper - labels) / np.maximum(upper - lower, 1e-300)
+    return float((1 + np.tanh(depth / 0.08)).sum() / 2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.model.file import FitRecord, LeaveOneOut
-from bknn_dask.model.learning.held_out import HeldOut
+from bknn_dask.model.learning.held_out import COVERAGE, HeldOut
 from bknn_dask.model.learning.tuning import (
     changed,
     open_ranges,
@@ -218,13 +218,17 @@ def _finish(
     held_out = _held_out(problem, settings, cores)
     found = held_out.search(settings, given.max_neighbors or problem.family(given).most_neighbors)
 
-    def loss(trial: ModelSettings) -> float:
-        return held_out.score(trial, found).loss(_PRIOR_SHARE)
+    def loss(trial: ModelSettings, intervals: bool = False) -> float:
+        return held_out.score(trial, found, intervals).loss(_PRIOR_SHARE)
 
     tuned = tune(loss, settings, given, ranges, 15)
     settings = with_m(problem, given, tuned)
-    if settings.max_neighbors != tuned.max_neighbors:
-        ranges = {n: r for n, r in ranges.items() if n not in ("hazard", "outlier_prior")}
+    # From here on m must stay as it is, and so must what decides it.
+    ranges = {n: r for n, r in ranges.items() if n not in ("hazard", "outlier_prior")}
+    discrete = problem.family(given).discrete
+    if not discrete and abs(held_out.score(settings, found, True).coverage - COVERAGE) > 0.015:
+        settings = tune(partial(loss, intervals=True), settings, given, ranges, 8)
+    elif settings.max_neighbors != tuned.max_neighbors:
         settings = tune(loss, settings, given, ranges, 4)
     before = held_out.score(start, held_out.search(start, cast(int, start.max_neighbors)))
     after = held_out.score(settings, found)

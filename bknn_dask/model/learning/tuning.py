@@ -85,7 +85,7 @@ def tune(
     bounds = np.log([ranges[name] for name in groups]) - np.array(typical)[:, None]
 
     def settings_at(logs: Floats, finish: Callable[[float], float] = float) -> ModelSettings:
-        new = {}
+        new: dict[str, float] = {}
         for (name, keys), log in zip(groups.items(), logs, strict=True):
             low, high = ranges[name] if len(keys) == 1 else (1e-9, 1e9)
             new |= {key: finish(min(max(values[key] * math.exp(log), low), high)) for key in keys}

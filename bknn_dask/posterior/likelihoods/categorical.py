@@ -29,7 +29,7 @@ class ClassPredictive:
         np.cumsum(self.labels[self.rows] == labels[:, None], axis=1, out=counts[:, 1:])
         counts += np.append(self.concentrations, 0)[labels.astype(int), None]
         with np.errstate(divide="ignore"):
-            return np.log(counts / (self.concentrations.sum() + np.arange(counts.shape[1])))
+            return np.log(counts / (self.concentrations.sum() + np.arange(self.rows.shape[1] + 1)))
 
 
 @kernel
