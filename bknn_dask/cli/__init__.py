@@ -1,0 +1,109 @@
+"""The `bknn` command: argument parsing and printing. Each command is a module with a `command`."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import click
+
+from bknn_dask import __version__
+from bknn_dask.cli.reporter import Reporter
+from bknn_dask.errors import InputError, RunError, suggestion
+
+log = logging.getLogger(__name__)
+
+COMMANDS = {
+    "demo": "Score a million made-up rows on a local cluster.",
+    "fit": "Fit a model to a training table.",
+    "score": "Score tables into a folder of Parquet files.",
+    "run": "Run the scoring job that a TOML file describes.",
+    "info": "Describe a model file or an output folder.",
+}
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
+
+
+class _Commands(click.Group):
+    """Loads only the command that is called, and turns its failures into exit statuses."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in COMMANDS:
+            return import_module(f"{__name__}.{cmd_name}").command
+        if not ctx.resilient_parsing and not cmd_name.startswith("-"):
+            ctx.fail(f"No such command {cmd_name!r}.{suggestion(cmd_name, COMMANDS)}")
+        return None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with Reporter() as ctx.obj, _stopping_on_signals():
+            try:
+                return super().invoke(ctx)
+            except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+                raise
+            except (InputError, RunError, OSError, MemoryError) as error:
+                status = 2 if isinstance(error, InputError) else 1
+                message = str(error) or "Out of memory."
+                log.error("%s", message, extra={"facts": {"exit_status": status}})
+            except KeyboardInterrupt as stop:
+                status = 1
+                message = f"Stopped by {stop or 'SIGINT'}. Run the same command to carry on."
+                log.error("%s", message, extra={"facts": {"exit_status": status}})
+            except Exception:
+                status = 1
+                log.exception("This is a bug in bknn.", extra={"facts": {"exit_status": status}})
+            raise click.exceptions.Exit(status)
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """The first signal unwinds the command, which cleans up as it goes. A second ends it."""
+    known = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
+    # One that is ignored, as under nohup, stays ignored.
+    before = {each: old for each in known if (old := signal.getsignal(each)) != signal.SIG_IGN}
+    if threading.current_thread() is not threading.main_thread():
+        before = {}
+
+    def stop(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        raise KeyboardInterrupt(signal.Signals(number).name)
+
+    for each in before:
+        signal.signal(each, stop)
+    try:
+        yield
+    finally:
+        for each, old in before.items():
+            signal.signal(each, old)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="bknn %(version)s")
+def bknn() -> None:
+    """Bayesian nearest neighbours, with the whole posterior over k, as a batch job on Dask.
+
+    Exit status: 0 done; 2 the call or its input is wrong; 1 the run failed, and the same command
+    will resume it.
+
+    For shell completion, add to ~/.bashrc (or use zsh_source or fish_source):
+
+    \b
+        eval "$(_BKNN_COMPLETE=bash_source bknn)"
+    """
+
+
+def main() -> None:
+    """The console script."""
+    # Work is spread over --cores threads. BLAS would start a pool of its own as it loads.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    bknn(prog_name="bknn")

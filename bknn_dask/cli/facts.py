@@ -1,0 +1,94 @@
+"""Models, runs and output folders, worded for a person."""
+
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from bknn_dask.cli.terminal import counted
+
+if TYPE_CHECKING:
+    from bknn_dask.job.summary import Summary
+    from bknn_dask.output.manifest import Reason
+
+_MOST_LISTED = 12
+_REASONS_SHOWN = 5
+
+
+def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """From `Model.describe()`."""
+    task = model["task"] + (f": {_listed(model['classes'])}" if model["classes"] else "")
+    yield "Target", f"{model['target']} ({task})"
+    yield "Training rows", f"{model['training_rows']:,}"
+    weights = model["feature_weight"]
+    weighted = any(weight != 1 for weight in weights.values())
+    yield "Features", _pairs(weights) if weighted else _listed(model["features"])
+    yield "Distance", f"{model['metric']}, scaling {model['scaling']}"
+    yield "Likelihood", model["likelihood"]
+    if model["prior"]:
+        yield "Prior", _pairs(model["prior"])
+    yield "Hazard", "by run length" if model["hazard"] is None else _number(model["hazard"])
+    yield "Outlier prior", _number(model["outlier_prior"])
+    yield "Neighbours (m)", str(model["max_neighbors"])
+    if model["learned"]:
+        yield "Learned", _listed(model["learned"])
+    if scores := model["leave_one_out"]:
+        changes = (
+            f"{name.replace('_', ' ')} {_number(scores['before'][name])} -> {_number(after)}"
+            for name, after in scores["after"].items()
+        )
+        yield "Leave-one-out", f"{', '.join(changes)} (on {counted(scores['rows'], 'row')})"
+    yield "Options", shlex.join(model["options"])
+    yield "Checksum", model["checksum"]
+    yield from note_facts(model["notes"])
+
+
+def summary_headline(summary: "Summary") -> str:
+    if summary.up_to_date:
+        return "Nothing to do: the output is already complete and up to date."
+    total = summary.seconds["total"]
+    speed = f" ({summary.new_rows / total:,.0f} rows/s)" if summary.new_rows else ""
+    return f"Scored {counted(summary.new_rows, 'row')} in {total:.1f} s{speed}."
+
+
+def summary_facts(summary: "Summary") -> Iterator[tuple[str, str]]:
+    yield "Output", summary.output
+    yield "Rows", f"{summary.rows:,} in {counted(summary.parts, 'part')}"
+    yield from file_facts(summary.files)
+    yield from unscored_facts(summary.unscored_rows, summary.reasons)
+    if summary.new_rows:
+        yield "Seconds", stage_seconds(summary.seconds)
+    yield from note_facts(summary.notes)
+
+
+def file_facts(counts: Mapping[str, int]) -> Iterator[tuple[str, str]]:
+    text = ", ".join(f"{count:,} {state}" for state, count in counts.items() if count)
+    stay = " (the results of removed files stay; --prune deletes them)" if counts["removed"] else ""
+    yield "Input files", text + stay
+
+
+def unscored_facts(rows: int, reasons: Sequence["Reason"]) -> Iterator[tuple[str, str]]:
+    if rows:
+        yield "Unscored rows", f"{rows:,}, each with its reason in the column 'error'"
+        yield from (("", str(reason)) for reason in reasons[:_REASONS_SHOWN])
+
+
+def note_facts(notes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    return (("Note", note) for note in notes)
+
+
+def stage_seconds(seconds: Mapping[str, float]) -> str:
+    work = ", ".join(f"{stage} {seconds[stage]:.1f}" for stage in ("read", "score", "write"))
+    return f"start-up {seconds['startup']:.1f}; over all threads, {work}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _pairs(values: Mapping[str, Any]) -> str:
+    return _listed([f"{name}={_number(value)}" for name, value in values.items()])
+
+
+def _number(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, int | float) else str(value)

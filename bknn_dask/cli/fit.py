@@ -1,0 +1,38 @@
+from typing import Any
+
+import click
+
+from bknn_dask.cli.facts import model_facts
+from bknn_dask.cli.options import Command, flags, json_flag, take
+from bknn_dask.cli.reporter import Reporter
+from bknn_dask.cli.startup import skip_pandas
+from bknn_dask.settings.job import CoreSettings, LogSettings
+from bknn_dask.settings.model import ModelSettings
+from bknn_dask.settings.tables import TableSettings
+
+
+@click.command("fit", cls=Command)
+@click.argument("train", nargs=-1, required=True, type=click.Path(readable=False))
+@click.option("--target", required=True, metavar="COLUMN", help="The column to predict.")
+@click.option(
+    "--model",
+    required=True,
+    metavar="FILE",
+    type=click.Path(readable=False),
+    help="Where to save the model.",
+)
+@flags(CoreSettings, LogSettings, ModelSettings, TableSettings)
+@json_flag
+@click.pass_obj
+def command(reporter: Reporter, model: str, as_json: bool, **values: Any) -> None:
+    """Fit a model to a training table, and save it.
+
+    TRAIN is a file, folder, glob or URL, in Parquet or CSV.
+    """
+    reporter.log_format = take(LogSettings, values).log_format
+    del values["log_format"]
+    skip_pandas()
+    from bknn_dask.job.training import fit
+
+    described = fit(model=model, progress=reporter.progress, **values).describe()
+    reporter.conclude(f"Saved the model to {model}", model_facts(described), described, as_json)

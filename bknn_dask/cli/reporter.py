@@ -1,0 +1,120 @@
+"""All that a command says on standard error: a progress bar, text lines or JSON lines."""
+
+import json
+import logging
+import sys
+import time
+import traceback
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, Any, Self
+
+from bknn_dask.cli.terminal import Facts, plain, print_json, tabulate
+from bknn_dask.storage import redact
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+log = logging.getLogger(__name__)
+
+_PACKAGE = "bknn_dask"
+_SECONDS_BETWEEN_LINES = 5
+_PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
+
+
+class Reporter(logging.Handler):
+    """Handles all logging while a command runs. Commands get it from `click.pass_obj`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_format = "text"
+        self._bar: Progress | None = None
+        self._stage = ""
+        self._stage_began = self._last_line = time.monotonic()
+        # Dask narrates every lost connection. What matters of that, the job says in its own words.
+        self.addFilter(lambda record: record.name.startswith((_PACKAGE, "py.warnings")))
+
+    def __enter__(self) -> Self:
+        self._level_before = logging.getLogger(_PACKAGE).level
+        logging.getLogger(_PACKAGE).setLevel(logging.INFO)
+        logging.getLogger().addHandler(self)
+        logging.captureWarnings(True)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close_bar()
+        logging.captureWarnings(False)
+        logging.getLogger().removeHandler(self)
+        logging.getLogger(_PACKAGE).setLevel(self._level_before)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage().rstrip()
+        if record.exc_info:
+            message += "\n" + "".join(traceback.format_exception(*record.exc_info)).rstrip()
+        if self.log_format == "json":
+            moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+            line = {"time": moment, "level": record.levelname.lower(), "message": redact(message)}
+            text = json.dumps(line | getattr(record, "facts", {}))
+        else:
+            text = _PREFIXES.get(record.levelno, "") + plain(message)
+        if self._bar:
+            self._bar.console.out(text, highlight=False)
+        else:
+            print(text, file=sys.stderr, flush=True)
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        """Show how far a stage is. Scoring counts rows."""
+        now = time.monotonic()
+        if stage != self._stage:
+            self._stage, self._stage_began = stage, now
+        elapsed = now - self._stage_began
+        rate = done / elapsed if elapsed else 0
+        facts: dict[str, Any] = {"stage": stage, "done": done, "total": total}
+        details = [f"{done / total:.0%}" if total else "100%"]
+        if rate and stage == "Scoring":
+            facts["rows_per_second"] = round(rate)
+            details += [f"{done:,} of {total:,} rows", f"{rate:,.0f} rows/s"]
+        if rate:
+            facts["seconds_left"] = round((total - done) / rate)
+            details.append(f"{timedelta(seconds=facts['seconds_left'])} left")
+        if self.log_format == "text" and sys.stderr.isatty():
+            self._draw(stage, done, total, ", ".join(details))
+        elif now - self._last_line >= _SECONDS_BETWEEN_LINES or (
+            done and done == total and stage == "Scoring"
+        ):
+            self._last_line = now
+            log.info("%s: %s", stage, ", ".join(details), extra={"facts": facts})
+
+    def conclude(self, headline: str, facts: Facts, result: dict[str, Any], as_json: bool) -> None:
+        """End a command with its summary, and with `result` on standard output if asked."""
+        self.close_bar()
+        text = headline if self.log_format == "json" else f"{headline}\n{tabulate(facts)}"
+        log.info("%s", text, extra={"facts": {"summary": result}})
+        if as_json:
+            print_json(result)
+
+    def close_bar(self) -> None:
+        if bar := self._bar:
+            self._bar = None
+            bar.stop()
+
+    def _draw(self, stage: str, done: float, total: float, details: str) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+
+        if self._bar is None:
+            self._bar = Progress(
+                SpinnerColumn(),
+                TextColumn("{task.description}", markup=False),
+                BarColumn(),
+                TextColumn("{task.fields[details]}", markup=False),
+                console=Console(stderr=True),
+                transient=True,
+                refresh_per_second=4,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            self._bar.add_task(stage, details=details)
+            self._bar.start()
+        task = self._bar.task_ids[0]
+        self._bar.reset(task, total=total)
+        self._bar.update(task, description=stage, completed=done, details=details)

@@ -1,0 +1,41 @@
+import time
+from typing import Any
+
+import click
+
+from bknn_dask.cli.facts import summary_facts, summary_headline
+from bknn_dask.cli.options import Command, flags, json_flag, take
+from bknn_dask.cli.reporter import Reporter
+from bknn_dask.cli.startup import skip_pandas
+from bknn_dask.settings.job import JOB_GROUPS, JobSettings, LogSettings
+
+
+@click.command("score", cls=Command)
+@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False))
+@flags(*JOB_GROUPS, LogSettings)
+@json_flag
+@click.pass_obj
+def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
+    """Score tables on a Dask cluster, into a folder of Parquet files.
+
+    INPUTS are files, folders, globs or URLs, in Parquet or CSV. Give --model, or --train and
+    --target with any model options. The same command again resumes the job, or scores the files
+    that are new or have changed.
+    """
+    score_and_report(reporter, parse_job(reporter, values), as_json)
+
+
+def parse_job(reporter: Reporter, values: dict[str, Any]) -> JobSettings:
+    reporter.log_format = take(LogSettings, values).log_format
+    return JobSettings.parse({n: v for n, v in values.items() if n not in LogSettings.model_fields})
+
+
+def score_and_report(reporter: Reporter, settings: JobSettings, as_json: bool) -> None:
+    started = time.perf_counter()
+    skip_pandas()
+    from bknn_dask.job.running import carry_out
+    from bknn_dask.job.setup import Setup
+
+    setup = Setup.of(settings, None, reporter.progress)
+    summary = carry_out(setup, None, reporter.progress, started)
+    reporter.conclude(summary_headline(summary), summary_facts(summary), summary.to_dict(), as_json)

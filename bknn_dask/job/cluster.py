@@ -1,0 +1,123 @@
+"""The Dask cluster that a run uses: the caller's, one at an address, or a local one."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TypeVar
+
+import dask
+from distributed import Client, LocalCluster
+from distributed.comm.core import FatalCommClosedError
+
+from bknn_dask.cores import usable_cores
+from bknn_dask.errors import InputError, RunError
+from bknn_dask.job import dashboard
+from bknn_dask.job.failures import within
+from bknn_dask.settings.job import RunSettings
+from bknn_dask.storage import redact
+
+log = logging.getLogger(__name__)
+Result = TypeVar("Result")
+
+_LOOPBACK = "127.0.0.1"
+_CLOSE_SECONDS = 5
+_ROUTES = "distributed.scheduler.http.routes"
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Client
+    timeout: float
+    """Seconds that the scheduler may take to answer."""
+    local_threads: Executor | None = None
+    """The worker's threads, where it lives in this process."""
+
+    def ask(self, doing: str, action: Callable[[], Result]) -> Result:
+        """Call the scheduler or, through it, the workers."""
+        self.check_connected()
+        return within(self.timeout, doing, action)
+
+    def check_connected(self) -> None:
+        if self.client.status != "running":
+            raise RunError("Lost the connection to the scheduler.")
+
+    def threads(self) -> dict[str, int]:
+        """The number of threads of each worker, by its address."""
+        try:
+            return self.ask("reach the scheduler", self.client.nthreads)
+        except OSError:
+            raise RunError("Lost the connection to the scheduler.") from None
+
+    def on_driver(self, action: Callable[[], Result]) -> Result:
+        """Do heavy work here, without going over the cores that a local cluster was given."""
+        return self.local_threads.submit(action).result() if self.local_threads else action()
+
+
+@contextmanager
+def open_cluster(settings: RunSettings, client: Client | None) -> Iterator[Cluster]:
+    """A cluster for one run. What this starts or connects to, it also closes."""
+    with ExitStack() as stack:
+        threads = link = None
+        if client is None and settings.scheduler is None:
+            local = _start_local(settings.cores or usable_cores())
+            stack.callback(_close, local.close)
+            threads = local.workers[0].executor
+            client = Client(local, set_as_default=False)
+            stack.callback(_close, client.close)
+            if find_spec("bokeh"):
+                link = local.dashboard_link.removesuffix("status") + dashboard.PATH
+        elif client is None:
+            client = _connect(str(settings.scheduler), settings.connect_timeout)
+            stack.callback(_close, client.close)
+        cluster = Cluster(client, settings.connect_timeout, threads)
+        if threads is None and find_spec("bokeh"):
+            with suppress(KeyError):  # a scheduler that serves no pages
+                link = cluster.ask("reach the scheduler", lambda: cluster.client.dashboard_link)
+        if link:
+            log.info("Dashboard: %s", link, extra={"facts": {"dashboard": redact(link)}})
+        yield cluster
+
+
+def _start_local(cores: int) -> LocalCluster:
+    # The kernels and Arrow release the GIL, so threads in this process fill the cores. That keeps
+    # one copy of the model, imports nothing twice, and needs no `__main__` guard in a script.
+    with dask.config.set({_ROUTES: [*dask.config.get(_ROUTES), dashboard.__name__]}):
+        return LocalCluster(
+            n_workers=1,
+            threads_per_worker=cores,
+            processes=False,
+            protocol="tls" if dask.config.get("distributed.comm.require-encryption") else "tcp",
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,  # tasks keep nothing to spill, so pausing could only hang the run
+            silence_logs=logging.ERROR,
+        )
+
+
+def _connect(address: str, seconds: float) -> Client:
+    """Connect, trying again for `seconds`: the job may have started before its scheduler."""
+    log.info("Connecting to %s.", address)
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            left = max(deadline - time.monotonic(), 1)
+            return Client(address, timeout=left, set_as_default=False)
+        except (ValueError, TypeError, RuntimeError, ImportError, FatalCommClosedError) as error:
+            raise InputError(redact(f"Cannot use the scheduler {address}: {error}")) from None
+        except OSError as error:
+            cause = error.__cause__ or error
+            if time.monotonic() >= deadline:
+                message = f"Could not connect to the scheduler {address} in {seconds:g} s: {cause}"
+                raise RunError(redact(message)) from None
+            time.sleep(0.5)
+
+
+def _close(close: Callable[[], object]) -> None:
+    # The outcome of the run is settled by now, and a dead peer must not change or delay it.
+    with suppress(Exception):
+        within(_CLOSE_SECONDS, "close the cluster", close)

@@ -1,0 +1,175 @@
+"""The driver's record of a run, from reopening the output folder to declaring it complete."""
+
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+import pyarrow as pa
+
+import bknn_dask
+from bknn_dask import storage, tables
+from bknn_dask.errors import InputError, RunError
+from bknn_dask.job.inventory import Inventory
+from bknn_dask.job.setup import Setup
+from bknn_dask.model.columns import join_kept
+from bknn_dask.output.folder import NO_ROWS, SUCCESS
+from bknn_dask.output.ledger import Ledger
+from bknn_dask.output.manifest import (
+    SOURCE_COLUMNS,
+    Kept,
+    Manifest,
+    Part,
+    Run,
+    Source,
+    merge_reasons,
+)
+from bknn_dask.output.permit import Permit
+from bknn_dask.output.writing import write_manifest, write_no_rows, write_success
+from bknn_dask.tables import Layout
+
+_RUNS_KEPT = 100
+_REASONS_SHOWN = 5
+_LIBRARIES = ("distributed", "numba", "numpy", "pyarrow")
+
+
+def result_schema(setup: Setup) -> pa.Schema:
+    """The columns from `prediction` to `error`. Refuses options that the model cannot serve."""
+    columns = setup.settings.columns
+    nothing = pa.table({name: pa.nulls(0) for name in setup.request.columns})
+    return setup.model.score_table(nothing, labels=columns.labels, interval=columns.interval).schema
+
+
+class Publication:
+    """What the folder is to hold. Every write can be repeated after a failure."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        permit: Permit,
+        inventory: Inventory,
+        results: pa.Schema,
+        layouts: Mapping[str, Layout],
+    ) -> None:
+        self._setup, self._permit, self._inventory = setup, permit, inventory
+        ledger, before = inventory.ledger, inventory.manifest
+        kept = _kept_columns(setup, inventory, layouts)
+        digest = kept.digest()
+        self.parts = {name: part for name, part in ledger.sound.items() if part.kept == digest}
+        self.outdated = {
+            n: p for n, p in (ledger.sound | ledger.mixed).items() if n not in self.parts
+        }
+        """Parts to rewrite: some of their rows must go, or a kept column has a wider type now."""
+        files = {
+            file.name: Source(
+                url=storage.redact(file.url), stamp=file.stamp, rows=layouts[file.name].rows
+            )
+            for file in inventory.pending
+        }
+        # A changed file keeps its place, so that the parts go on sorting in input order.
+        order = [*(before.files if before else ()), *files]
+        files |= inventory.files
+        self.manifest = Manifest(
+            job=setup.job,
+            model=setup.model.describe(),
+            k_prior=tuple(setup.model.k_prior.tolist()),
+            result_columns=tuple(results.names),
+            kept=kept,
+            files={name: files[name] for name in order if name in files},
+            parts=dict(self.parts),
+            runs=(*(before.runs[1 - _RUNS_KEPT :] if before else ()), _this_run()),
+        )
+        ours = pa.schema([*SOURCE_COLUMNS, *results]).empty_table()
+        self.schema = join_kept(kept.columns.empty_table(), kept.columns.names, ours).schema
+
+    def reopen(self) -> None:
+        """Mark the folder incomplete, record what it is to hold, and only then delete anything."""
+        self._permit.delete(SUCCESS)
+        self._permit.flush()
+        before = self._inventory.manifest
+        for name in self.parts.keys() - (before.parts if before else ()):
+            self._permit.flush(name)
+        self._save()
+        for name in (*self._inventory.ledger.stale, NO_ROWS):
+            self._permit.delete(name)
+
+    def add(self, name: str, part: Part) -> None:
+        # Here, and not in the task, where it would leave a core waiting for the disk.
+        self._permit.flush(name)
+        self.parts[name] = part
+
+    def verify(self) -> None:
+        """Check on the storage itself that the parts hold each input row exactly once."""
+        folder, manifest = self._permit.folder, self.manifest
+        stamps = {name: source.stamp for name, source in manifest.files.items()}
+        found = folder.survey(folder.listing(), manifest.model_copy(update={"parts": self.parts}))
+        ledger = Ledger(manifest.job.digest(), stamps, found)
+        # On object storage, a task of an earlier run may have finished its upload after all.
+        for name in ledger.stale:
+            self._permit.delete(name)
+        kept = manifest.kept.digest()
+        odd = [*ledger.mixed, *(name for name, part in ledger.sound.items() if part.kept != kept)]
+        names = (file.name for file in self._setup.inputs)
+        short = [name for name in names if not ledger.covers(name, manifest.files[name])]
+        if odd or short:
+            problem = f"{odd[0]} is out of date" if odd else f"rows of {short[0]} are missing"
+            raise RunError(f"{folder} was changed during the run: {problem}. Run again to mend it.")
+        self.manifest = manifest.model_copy(update={"parts": dict(sorted(ledger.sound.items()))})
+
+    def finish(self, rows: int, seconds: dict[str, float]) -> None:
+        """Record the run, and mark the folder complete unless too many rows have failed."""
+        manifest = self.manifest
+        run = manifest.runs[-1].model_copy(update={"rows": rows, "seconds": seconds})
+        refusal = _too_many_unscored(manifest, self._setup.settings.run.max_unscored)
+        files = {
+            name: source if refusal else source.model_copy(update={"published": True})
+            for name, source in manifest.files.items()
+        }
+        self.manifest = manifest.model_copy(
+            update={"files": files, "runs": (*manifest.runs[:-1], run)}
+        )
+        self._save()
+        if refusal:
+            raise InputError(refusal)
+        if not manifest.parts:
+            write_no_rows(self._permit, self.schema)
+        write_success(self._permit)
+
+    def _save(self) -> None:
+        write_manifest(self._permit, self.manifest, self.schema)
+
+
+def _kept_columns(setup: Setup, inventory: Inventory, layouts: Mapping[str, Layout]) -> Kept:
+    schemas = {name: layout.kept for name, layout in layouts.items()}
+    before = inventory.manifest
+    if before and (inventory.ledger.sound or inventory.ledger.mixed or not schemas):
+        schemas = {f"the output folder {setup.folder}": before.kept.columns, **schemas}
+    common = tables.common_schema(schemas)
+    if not common.names:  # no file has any rows yet
+        common = pa.schema(dict.fromkeys(setup.settings.columns.keep, pa.null()))
+    return before.kept if before and common.equals(before.kept.columns) else Kept.of(common)
+
+
+def _this_run() -> Run:
+    versions = {"bknn-dask": bknn_dask.__version__, "python": platform.python_version()}
+    versions |= {library: version(library) for library in _LIBRARIES}
+    return Run(started=datetime.now(UTC).isoformat(timespec="seconds"), versions=versions)
+
+
+def _too_many_unscored(manifest: Manifest, limit: float) -> str | None:
+    """Only new rows count, so that years of good ones cannot hide an input that has gone bad."""
+    new = {name for name, source in manifest.files.items() if not source.published}
+    parts = [part for part in manifest.parts.values() if any(s.file in new for s in part.spans)]
+    spans = [span for part in parts for span in part.spans if span.file in new]
+    rows, unscored = sum(span.rows for span in spans), sum(span.unscored for span in spans)
+    if not unscored or unscored / rows <= limit:
+        return None
+    reasons = merge_reasons(reason for part in parts for reason in part.reasons)
+    return "\n".join(
+        [
+            f"{unscored:,} of {rows:,} new rows ({unscored / rows:.1%}) could not be scored. That "
+            f"is over --max-unscored {limit:g}, so the output is not marked complete. Mend the "
+            "input, remove it and give --prune, or raise the limit. The commonest reasons:",
+            *(f"  {reason}" for reason in reasons[:_REASONS_SHOWN]),
+        ]
+    )

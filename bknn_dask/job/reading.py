@@ -1,0 +1,60 @@
+"""Reading just the rows of given pieces, and noticing a file that changes meanwhile."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+
+from bknn_dask import tables
+from bknn_dask.errors import InputError, RunError
+from bknn_dask.job.failures import classify
+from bknn_dask.job.planning import Piece
+from bknn_dask.tables import Batch, InputFile, Request
+
+
+def changed_error(name: str) -> RunError:
+    return RunError(f"{name} changed during the run. Run again to score it as it is now.")
+
+
+@contextmanager
+def unchanged(file: InputFile) -> Iterator[None]:
+    """Around reading `file`: name it in any failure, and fail if it is no longer the same."""
+    try:
+        yield
+    except Exception as error:
+        failure = classify(error, f"read {file.name}")
+        # Half-written or vanished, it would otherwise be blamed on the input for good.
+        raise changed_error(file.name) if _has_changed(file) else failure from None
+    if _has_changed(file):
+        raise changed_error(file.name)
+
+
+def _has_changed(file: InputFile) -> bool:
+    try:
+        return tables.stamp(file) != file.stamp
+    except InputError:  # it was there, and could be reached, when the run began
+        return True
+
+
+def read_pieces(pieces: Sequence[Piece], request: Request, batch_rows: int) -> Iterator[Batch]:
+    """The rows of `pieces`, which are in order, reading each partition once."""
+    for partition, group in groupby(pieces, lambda piece: piece.partition):
+        with unchanged(partition.file):
+            batches = tables.read_partition(partition, request, batch_rows)
+            batch, end = None, partition.first_row
+            for piece in group:
+                row = piece.start
+                while row < piece.stop:
+                    while batch is None or end <= row:
+                        batch = next(batches)
+                        end = batch.first_row + batch.table.num_rows
+                    rows = min(end, piece.stop) - row
+                    yield _slice(batch, row, rows)
+                    row += rows
+
+
+def _slice(batch: Batch, first_row: int, rows: int) -> Batch:
+    if rows == batch.table.num_rows:
+        return batch
+    offset = first_row - batch.first_row
+    table, kept = batch.table.slice(offset, rows), batch.kept.slice(offset, rows)
+    return Batch(batch.source_file, first_row, table, kept)

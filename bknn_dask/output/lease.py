@@ -1,0 +1,182 @@
+"""One writer for each output folder.
+
+A run announces itself with a marker, then looks for others, and withdraws if one is alive. Two
+runs cannot both miss each other, and that takes nothing from the storage but consistent listings.
+The markers are empty, with the holder in their path, because readers pass over empty files.
+"""
+
+import logging
+import os
+import random
+import re
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import astuple, dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from bknn_dask import storage
+from bknn_dask.errors import RunError
+from bknn_dask.output.folder import LEASES, OutputFolder
+from bknn_dask.output.permit import Permit
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = 4
+_RENEWALS_IN_A_TERM = 4
+
+
+@dataclass(frozen=True)
+class Holder:
+    """Who holds a lease, and for how long after each renewal."""
+
+    host: str
+    pid: int
+    pid_space: str
+    seconds: int
+    run: str
+
+    @classmethod
+    def this_process(cls, seconds: int) -> Self:
+        host = re.sub(r"[^A-Za-z0-9.-]", "-", socket.gethostname())[:64]
+        return cls(host, os.getpid(), _pid_space(), seconds, uuid.uuid4().hex[:12])
+
+    @classmethod
+    def parse(cls, name: str) -> Self | None:
+        with suppress(ValueError):
+            host, pid, pid_space, seconds, run = name.split("_")
+            return cls(host, int(pid), pid_space, int(seconds), run)
+        return None
+
+    @property
+    def name(self) -> str:
+        return "_".join(map(str, astuple(self)))
+
+    def is_gone(self) -> bool:
+        """Whether its process is seen to have ended. Elsewhere its pid means nothing."""
+        if self.pid_space != _pid_space():
+            return False
+        try:
+            return psutil.Process(self.pid).status() == psutil.STATUS_ZOMBIE
+        except psutil.Error as error:
+            return isinstance(error, psutil.NoSuchProcess)
+
+
+def _pid_space() -> str:
+    """The same for two processes only if each can see the other: containers share host names."""
+    try:
+        space = Path("/proc/sys/kernel/random/boot_id").read_text()
+        space += os.readlink("/proc/self/ns/pid")
+    except OSError:
+        space = socket.gethostname()
+    return sha256(space.encode()).hexdigest()[:12]
+
+
+class Lease:
+    """A lease on `folder` that a thread renews from `acquire` until `release`."""
+
+    def __init__(self, folder: OutputFolder, seconds: int) -> None:
+        self._holder = Holder.this_process(seconds)
+        self.permit = Permit(folder, self._holder.name)
+        self._folder, self._fs = folder, folder.fs
+        self._released = threading.Event()
+        self._renewer = threading.Thread(target=self._keep, name="bknn-lease", daemon=True)
+        path = Path(folder.path)
+        made = [path, *path.parents] if self.permit.local else []
+        self._made = [f"{path}/{LEASES}", *(str(each) for each in made if not each.exists())]
+
+    def acquire(self) -> None:
+        """Take the lease, or raise a `RunError` that names the run that has it."""
+        self._folder.listing()  # refuses a path that is a file
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            with storage.naming(self._folder.url):
+                self._announce()
+            if not (rival := self._live_rival()):
+                self._renewer.start()
+                return
+            self._remove(self.permit)
+            # Two runs that start together both withdraw; chance then lets one go first.
+            time.sleep(random.uniform(0, 0.2) if attempts_left else 0)
+        assert rival
+        raise RunError(
+            f"Another run is writing to {self._folder}: process {rival.pid} on {rival.host}. "
+            f"If it has died, its lease ends within {rival.seconds} s."
+        )
+
+    def release(self) -> None:
+        """Give the lease up, and leave no empty folder that it made."""
+        self._released.set()
+        if self._renewer.is_alive():
+            self._renewer.join()
+        self._remove(self.permit)
+        if not self._fs.async_impl:
+            with suppress(OSError):
+                for folder in self._made:
+                    self._fs.rmdir(folder)
+
+    def _announce(self) -> None:
+        # Another run may tidy the folders away between the two steps.
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                if not self._fs.async_impl:
+                    self._fs.makedirs(self.permit.directory, exist_ok=True)
+                self._fs.pipe_file(self.permit.marker, b"")
+                return
+            except FileNotFoundError:
+                if not attempts_left:
+                    raise
+
+    def _live_rival(self) -> Holder | None:
+        """Another holder that is alive, after removing the leases of those that are not."""
+        for name in self._folder.listing(LEASES):
+            holder, permit = Holder.parse(name), Permit(self._folder, name)
+            if holder is None or holder == self._holder:
+                continue
+            if not holder.is_gone() and not self._has_expired(permit, holder.seconds):
+                return holder
+            log.info("Taking over the lease of process %d on %s.", holder.pid, holder.host)
+            self._remove(permit)
+        return None
+
+    def _has_expired(self, other: Permit, seconds: int) -> bool:
+        # Both times come from the storage's clock, so the machines' clocks need not agree.
+        self._fs.invalidate_cache(other.marker)
+        try:
+            renewed = self._fs.modified(other.marker)
+        except FileNotFoundError:
+            return True
+        return (self._fs.modified(self.permit.marker) - renewed).total_seconds() > seconds
+
+    def _remove(self, permit: Permit) -> None:
+        with suppress(FileNotFoundError):
+            self._fs.rm_file(permit.marker)
+        # A task that is still running can add a draft while the folder is being emptied.
+        for attempts_left in reversed(range(0 if self._fs.async_impl else _ATTEMPTS)):
+            try:
+                self._fs.rm(permit.directory, recursive=True)
+            except OSError:
+                if not attempts_left and self._fs.exists(permit.directory):
+                    raise
+
+    def _keep(self) -> None:
+        renewed = time.time()
+        while not self._released.wait(self._holder.seconds / _RENEWALS_IN_A_TERM):
+            try:
+                if not self.permit.is_valid():
+                    return
+                if self.permit.local:
+                    os.utime(self.permit.marker)
+                else:
+                    self._fs.pipe_file(self.permit.marker, b"")
+                # An upload that was held up may have put back a marker that a new run removed.
+                if time.time() - renewed > self._holder.seconds and self._live_rival():
+                    self._remove(self.permit)
+                renewed = time.time()
+            except Exception as error:
+                log.warning("Could not renew the lease: %s", storage.redact(str(error)))

@@ -1,0 +1,56 @@
+"""Which rows of which input files a folder's parts account for.
+
+The parts are the truth: each says what it holds. So a run can be killed at any moment, and the
+next can cut the input differently, without a row being lost or doubled.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Mapping
+
+from bknn_dask.output.manifest import Part, Source, Span
+
+Range = tuple[int, int]
+
+
+class Ledger:
+    """Sorts parts into those that stand, those to cut down, and those to delete."""
+
+    def __init__(
+        self, job: str, stamps: Mapping[str, str], parts: Mapping[str, Part | None]
+    ) -> None:
+        """`stamps` holds the version of each input file whose results belong in the folder."""
+        self._stamps = stamps
+        self._covered: dict[str, list[Range]] = {}
+        self.sound: dict[str, Part] = {}
+        self.mixed: dict[str, Part] = {}
+        """Parts that also hold stale rows, each with only the spans that stand."""
+        self.stale: list[str] = []
+        for name, part in parts.items():
+            spans = tuple(filter(self._claim, part.spans)) if part and part.job == job else ()
+            if not part or not spans:
+                self.stale.append(name)
+            elif spans == part.spans:
+                self.sound[name] = part
+            else:
+                self.mixed[name] = part.model_copy(update={"spans": spans})
+
+    def missing(self, file: str, start: int, stop: int) -> list[Range]:
+        """The ranges of a file's rows from `start` to `stop` that no part holds."""
+        covered = self._covered.get(file, [])
+        nearby = covered[max(0, bisect_left(covered, (start,)) - 1) : bisect_left(covered, (stop,))]
+        gaps = []
+        for first, last in [*nearby, (stop, stop)]:
+            if start < first:
+                gaps.append((start, first))
+            start = max(start, last)
+        return gaps
+
+    def covers(self, file: str, source: Source) -> bool:
+        return not self.missing(file, 0, source.rows)
+
+    def _claim(self, span: Span) -> bool:
+        rows = (span.start, span.stop)
+        if self._stamps.get(span.file) != span.stamp or self.missing(span.file, *rows) != [rows]:
+            return False
+        insort(self._covered.setdefault(span.file, []), rows)
+        return True

@@ -1,0 +1,108 @@
+"""Changing an output folder under a lease, in ways that stop working once the lease is lost.
+
+A lease is a folder under `_leases` with an empty marker in it. On a file system every change is
+a rename into or out of that folder, so removing it shuts out a run and all its tasks at once.
+Object stores cannot rename, so there the marker is checked just before each change.
+"""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from bknn_dask import storage
+from bknn_dask.errors import RunError
+from bknn_dask.output.folder import LEASES, OutputFolder
+
+
+@dataclass(frozen=True)
+class Permit:
+    """The right to change `folder` while the lease called `name` lasts. Tasks carry it."""
+
+    folder: OutputFolder
+    name: str
+
+    @property
+    def directory(self) -> str:
+        return f"{self.folder.path}/{LEASES}/{self.name}"
+
+    @property
+    def marker(self) -> str:
+        return f"{self.directory}/held"
+
+    @property
+    def local(self) -> bool:
+        return storage.is_local(self.folder.fs)
+
+    def is_valid(self) -> bool:
+        self.folder.fs.invalidate_cache(self.marker)
+        try:
+            self.folder.fs.info(self.marker)  # `exists` would take any error for "no"
+        except FileNotFoundError:
+            return False
+        return True
+
+    def check(self) -> None:
+        if not self.is_valid():
+            raise RunError(f"This run has lost its lease on {self.folder}, so it stops.")
+
+    @contextmanager
+    def publishing(self, name: str, *, durable: bool = False) -> Iterator[pa.NativeFile]:
+        """A sink whose content appears under `name`, whole, if the block ends well."""
+        fs, final = self.folder.fs, f"{self.folder.path}/{name}"
+        with self._draft() as draft:
+            if self.local:
+                with pa.OSFile(draft, "wb") as sink:
+                    yield sink
+                if durable:
+                    _flush(draft)
+                os.replace(draft, final)
+                return
+            buffer = pa.BufferOutputStream()
+            yield buffer
+            data = buffer.getvalue().to_pybytes()
+            self.check()
+            if fs.async_impl:  # an object store, which shows an upload only once it is complete
+                fs.pipe_file(final, data)
+            else:
+                fs.pipe_file(draft, data)
+                fs.mv(draft, final)
+
+    def delete(self, name: str) -> None:
+        path = f"{self.folder.path}/{name}"
+        self.check()
+        with suppress(FileNotFoundError), self._draft() as draft:
+            if self.local:
+                os.replace(path, draft)
+            else:
+                self.folder.fs.rm_file(path)
+
+    def flush(self, name: str = "") -> None:
+        """Make a file, or the folder's own entries, last through a power cut."""
+        if self.local and os.name == "posix":
+            with suppress(FileNotFoundError):
+                _flush(f"{self.folder.path}/{name}")
+
+    @contextmanager
+    def _draft(self) -> Iterator[str]:
+        draft = f"{self.directory}/{uuid.uuid4().hex}.tmp"
+        try:
+            yield draft
+        except FileNotFoundError:
+            self.check()
+            raise
+        finally:
+            if self.local:
+                Path(draft).unlink(missing_ok=True)
+
+
+def _flush(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

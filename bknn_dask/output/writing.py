@@ -1,0 +1,94 @@
+"""Writing parts and the manifest as Parquet files that every common reader accepts."""
+
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import ExitStack
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from bknn_dask.errors import RunError
+from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, NO_ROWS, SUCCESS
+from bknn_dask.output.manifest import Manifest, Part, Reason, Span, merge_reasons
+from bknn_dask.output.permit import Permit
+
+_POSTERIOR = "k_posterior.list.element"
+
+
+def write_part(permit: Permit, name: str, tables: Iterable[pa.Table], planned: Part) -> Part:
+    """Publish `tables` as one part, if they hold just the rows that `planned` spans."""
+    rows, failures = 0, []
+    with permit.publishing(name) as sink:
+        with ExitStack() as stack:
+            writer = None
+            for table in tables:
+                writer = writer or stack.enter_context(parquet_writer(sink, table.schema))
+                writer.write_table(table)
+                rows += table.num_rows
+                if table["error"].null_count < table.num_rows:
+                    failed = table.select(["source_file", "source_row", "error"])
+                    failures.append(failed.filter(pc.is_valid(table["error"])))
+                del table  # or it would stay in memory while the next is scored
+            if not writer or rows != planned.rows:
+                raise RunError(f"{name} would hold {rows:,} rows instead of {planned.rows:,}.")
+            part = _with_failures(planned, failures)
+            writer.add_key_value_metadata({FOOTER_KEY: part.model_dump_json(exclude={"size"})})
+        size = sink.tell()
+    return part.model_copy(update={"size": size})
+
+
+def write_manifest(permit: Permit, manifest: Manifest, schema: pa.Schema) -> None:
+    """The manifest is a part with no rows: some readers refuse a folder with other files."""
+    with permit.publishing(MANIFEST, durable=True) as sink, parquet_writer(sink, schema) as writer:
+        writer.add_key_value_metadata({FOOTER_KEY: manifest.model_dump_json()})
+    permit.flush()
+
+
+def write_no_rows(permit: Permit, schema: pa.Schema) -> None:
+    with permit.publishing(NO_ROWS, durable=True) as sink:
+        parquet_writer(sink, schema).close()
+
+
+def write_success(permit: Permit) -> None:
+    with permit.publishing(SUCCESS):
+        pass
+    permit.flush()
+
+
+def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+    # The posterior is nearly all of a part. Its floats never repeat, so a dictionary and
+    # statistics only cost time, but their exponent bytes compress well once they are together.
+    flat = [field.name for field in schema if not pa.types.is_nested(field.type)]
+    repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    return pq.ParquetWriter(
+        sink,
+        schema,
+        compression="zstd",
+        use_dictionary=[name for name in repetitive if name != "source_row"],
+        use_byte_stream_split=[_POSTERIOR],
+        write_statistics=flat,
+        write_batch_size=16_384,
+    )
+
+
+def _with_failures(part: Part, failures: list[pa.Table]) -> Part:
+    """`part` with the unscored rows counted by span and by reason."""
+    by_file: dict[str, list[int]] = {}
+    counts: Counter[str] = Counter()
+    first: dict[str, tuple[str, int]] = {}
+    for table in failures:
+        for file, row, text in zip(*table.to_pydict().values(), strict=True):
+            by_file.setdefault(file, []).append(row)
+            counts[text] += 1
+            first.setdefault(text, (file, row))
+
+    def counted(span: Span) -> Span:
+        unscored = sum(span.start <= row < span.stop for row in by_file.get(span.file, ()))
+        return span.model_copy(update={"unscored": unscored})
+
+    reasons = merge_reasons(
+        Reason(text=text, rows=counts[text], source_file=file, source_row=row)
+        for text, (file, row) in first.items()
+    )
+    return part.model_copy(update={"spans": tuple(map(counted, part.spans)), "reasons": reasons})

@@ -1,0 +1,147 @@
+"""The settings of a scoring job."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from bknn_dask.errors import InputError, suggestion
+from bknn_dask.settings.base import Names, Settings
+from bknn_dask.settings.model import ModelSettings
+from bknn_dask.settings.tables import TableSettings
+from bknn_dask.storage import redact
+
+_WEEK = 7 * 24 * 3600
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | os.PathLike) else value
+
+
+_Location = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
+
+
+class Locations(Settings):
+    """What to score, with which model, and where the results go."""
+
+    inputs: Annotated[tuple[_Location, ...], BeforeValidator(_listed)] = Field(
+        min_length=1, description="Files, folders, globs or URLs, in Parquet or CSV."
+    )
+    model: _Location | None = Field(None, description="A model file from `bknn fit`.")
+    train: _Location | None = Field(None, description="A table to fit a model to, in its place.")
+    target: str | None = Field(None, description="The column of --train to predict.")
+    output: _Location = Field(description="The folder for the results.")
+
+
+class ColumnSettings(Settings):
+    """Output options. They choose columns, so changing one makes a different job."""
+
+    keep: Names = Field((), description="Input columns to carry into the output unchanged.")
+    labels: str | None = Field(
+        None, description="The column of true labels; adds the diagnostic columns."
+    )
+    interval: float | None = Field(
+        None, gt=0, lt=1, description="Adds a central predictive interval with this probability."
+    )
+
+
+class CoreSettings(Settings):
+    """How much of this machine to use."""
+
+    cores: int | None = Field(
+        None, ge=1, le=4096, description="Local cores to use. Default: all usable ones."
+    )
+
+
+class RunSettings(CoreSettings):
+    """Run options. They can change between the runs of one job."""
+
+    scheduler: _Location | None = Field(
+        None, description="The address of a running Dask cluster. Default: start a local one."
+    )
+    partition_rows: int | None = Field(
+        None,
+        ge=1,
+        le=10**9,
+        description="The most rows in a task. Default: 100,000, or fewer for a costly model.",
+    )
+    overwrite: bool = Field(False, description="Replace the output of a different job.")
+    prune: bool = Field(False, description="Delete the results of files that have left the input.")
+    max_unscored: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="Fail if more than this share of the new rows cannot be scored.",
+    )
+    retries: int = Field(5, ge=0, le=100, description="How often to retry a failure that may pass.")
+    connect_timeout: float = Field(
+        60, gt=0, le=_WEEK, description="Seconds to keep trying to reach the scheduler."
+    )
+    stall_timeout: float = Field(
+        900, gt=0, le=_WEEK, description="Seconds without a finished task that end the run."
+    )
+    lease_timeout: int = Field(
+        60,
+        ge=2,
+        le=_WEEK,
+        description="Seconds after which a silent run's output may be taken over.",
+    )
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.scheduler and "://" in self.scheduler:
+            protocol = self.scheduler.split("://")[0]
+            if protocol in ("http", "https"):
+                raise ValueError("--scheduler takes a tcp:// or tls:// address, not a dashboard's.")
+        return self
+
+
+class LogSettings(Settings):
+    """How a command reports on standard error."""
+
+    log_format: Literal["text", "json"] = Field(
+        "text", description="Progress and messages as text, or as one JSON object a line."
+    )
+
+
+JOB_GROUPS = (Locations, ColumnSettings, RunSettings, ModelSettings, TableSettings)
+
+
+def parse_groups(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> list[Any]:
+    """One instance of each of `groups`, from a flat mapping that holds no other name."""
+    known = [name for group in groups for name in group.model_fields]
+    for name in values:
+        if name not in known:
+            raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
+    return [group.parse({n: values.get(n) for n in group.model_fields}) for group in groups]
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """All that a command line, a job file or a Python call says about a job."""
+
+    locations: Locations
+    columns: ColumnSettings
+    run: RunSettings
+    model: ModelSettings
+    tables: TableSettings
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        if not values.get("inputs"):
+            raise InputError("There are no inputs to score.")
+        return cls(*parse_groups(JOB_GROUPS, values))
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were given, ready for JSON and without credentials."""
+        values: dict[str, Any] = {}
+        for group in vars(self).values():
+            values |= group.model_dump(mode="json", exclude_unset=True)
+        values["inputs"] = [redact(each) for each in values["inputs"]]
+        return {name: redact(v) if isinstance(v, str) else v for name, v in values.items()}
