@@ -46,10 +46,16 @@ def serial_blas() -> Iterator[None]:
 
     The limit is the whole process's, so the first to enter sets it and the last to leave lifts it.
     """
-    from threadpoolctl import threadpool_limits
+    import threadpoolctl
 
+    # threadpoolctl 3.8 ignores every thread but the first that set a limit, until this is called.
+    release = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", lambda _: None)
     with _blas_lock:
-        _blas_holds.append(_blas_holds[0] if _blas_holds else threadpool_limits(1, "blas"))
+        release(True)
+        _blas_holds.append(
+            _blas_holds[0] if _blas_holds else threadpoolctl.threadpool_limits(1, "blas")
+        )
+        release(True)
     try:
         yield
     finally:
@@ -57,3 +63,4 @@ def serial_blas() -> Iterator[None]:
             limit = _blas_holds.pop()
             if not _blas_holds:
                 limit.restore_original_limits()
+                release(True)

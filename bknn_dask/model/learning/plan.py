@@ -65,7 +65,7 @@ def learn(
     chosen = _choose(_thinned(problem), options, cores, report)
     report("Tuning at the final m", 0.7)
     final, scores = _finish(problem, chosen, start, cores)
-    report("Done", 1.0)
+    report("Tuning at the final m", 1.0)
     learned = ["likelihood"] * (len(options) > 1) + list(open_ranges(problem, chosen.given))
     learned += ["feature_weight"] * bool(weights.free.any())
     if weights.free.any() and not chosen.logs.any():
