@@ -10,7 +10,8 @@ from bknn_dask.arrays import Floats
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError, suggestion
 from bknn_dask.model.checks import check_training_set
-from bknn_dask.model.learning.plan import Progress, learn
+from bknn_dask.model.learning.choosing import Progress
+from bknn_dask.model.learning.plan import learn
 from bknn_dask.model.model import Model
 from bknn_dask.model.priors import base_key
 from bknn_dask.model.problem import Problem

@@ -13,6 +13,7 @@ from bknn_dask.neighbors.index import Index, without_self
 from bknn_dask.posterior.likelihood import Neighbors, NumericPredictive, log_predictive
 from bknn_dask.settings.model import ModelSettings
 
+MOST_HELD_OUT = 6000
 COVERAGE = 0.9
 _MISCOVERAGE = 100  # makes a miss by one point cost as much as 1% more error
 _LEAST_LOG_LIKELIHOOD = -50.0  # below that of the labels' own spread; bounds one wild label's say
@@ -56,6 +57,14 @@ class HeldOut:
     problem: Problem
     count: int
     cores: int
+
+    @classmethod
+    def affordable(cls, problem: Problem, settings: ModelSettings, cores: int) -> "HeldOut":
+        """Fewer rows where the likelihood, m or the number of features makes each one costly."""
+        m = cast(int, settings.max_neighbors)
+        cost = max(problem.family(settings).cost * (m / 48) ** 2, problem.encoding.width / 40, 1)
+        count = max(int(MOST_HELD_OUT / cost**0.5), 200)
+        return cls(problem, min(count, len(problem.labels)), cores)
 
     def search(self, settings: ModelSettings, m: int) -> Found:
         metric = self.problem.metric(settings)

@@ -12,6 +12,7 @@ from bknn_dask.model.problem import Problem, hazard_of
 from bknn_dask.posterior.likelihood import Range
 from bknn_dask.settings.model import ModelSettings
 
+PRIOR_SHARE = 0.5  # of the log likelihood in the loss
 _HAZARD_RANGES = {"hazard": (0.002, 0.8), "outlier_prior": (1e-4, 0.2)}
 _HAZARD_DEFAULTS = {"hazard": 0.1, "outlier_prior": 0.001}
 

@@ -43,7 +43,8 @@ class Weights:
         features = self.problem.features[:200_000]
         ratios = features.clip(*fence(features)).std(axis=0) * scales
         ratios = np.where(self.problem.encoding.indicator | (ratios == 0), 1, ratios)
-        return -(np.bincount(owner, np.log(ratios)) / np.bincount(owner))[self.free]
+        logs = -(np.bincount(owner, np.log(ratios)) / np.bincount(owner))[self.free]
+        return logs * (logs > 0.3)
 
     def all_logs(self, logs: Floats) -> Floats:
         """Every feature's log weight, the learned ones brought to a mean square of 1."""
@@ -61,12 +62,55 @@ class Weights:
         return changed(settings, feature_weight=learned | self.given.feature_weight)
 
     def penalty(self, logs: Floats) -> tuple[float, Floats]:
-        """Nats against unequal weights, and the gradient. It levels off, so noise can be dropped."""
+        """Nats against unequal weights, and the gradient. It levels off: noise can be dropped."""
         if not len(logs):
             return 0.0, logs
         apart = logs - self.neutral - (logs - self.neutral).mean()
         slopes = 2 * _SHRINKAGE * apart / (1 + apart**2)
         return _SHRINKAGE * float(np.log1p(apart**2).sum()), slopes - slopes.mean()
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """The stand-in's penalised loss for a row, and its gradient.
+
+    The argument lists the free log weights, the log slope precisions, and the log sharpness.
+    """
+
+    held_out: HeldOut
+    weights: Weights
+    batches: list[Batch]
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        count, sample, free = self.held_out.count, self.held_out.problem.sample, self.weights.free
+        logs = x[: free.sum()]
+        point = Point(self.weights.all_logs(logs), x[len(logs) : -1], x[-1:])
+        results = thread_map(lambda batch: batch.loss(point), self.batches, self.held_out.cores)
+        loss = sum(loss for loss, _ in results)
+        gradient = np.sum([np.concatenate(gradient) for _, gradient in results], axis=0)
+        if not sample.classes:  # as a normal likelihood with its variance fitted
+            loss += 1e-9 * count * sample.spread**2
+            loss, gradient = count * math.log(loss) / 2, gradient * (count / loss / 2)
+        by_log = gradient[: len(free)][free]
+        by_log -= by_log.sum() * np.exp(2 * point.weights[free]) / max(len(logs), 1)  # normalising
+        penalty, by_penalty = self.weights.penalty(logs)
+        apart = point.precisions - point.precisions.sum() / max(len(point.precisions), 1)
+        by_rest = gradient[len(free) :] + np.append(apart / 4, 0)
+        total = loss + penalty + float(apart @ apart) / 8
+        return total / count, np.concatenate([by_log + by_penalty, by_rest]) / count
+
+
+def _batch_maker(problem: Problem, sloped: Integers, ridge: bool) -> Callable[..., Batch]:
+    sample, labels = problem.sample, problem.labels
+    offsets: Floats = np.empty((len(labels), 0))
+    if not sample.classes:
+        labels = labels.clip(*fence(labels[:, None])) - labels.mean()
+    if len(sloped):
+        offsets = trend_of(sample).standardise(problem.features, sloped)
+        labels = labels - ridge * trend_of(sample).fitted
+    points = problem.features * problem.standard_scales
+    starts = np.unique(problem.encoding.owner, return_index=True)[1]
+    return partial(make_batch, points, starts, offsets, labels, bool(sample.classes))
 
 
 def descend(
@@ -75,62 +119,38 @@ def descend(
     """The stand-in's best log weights, and its precision for each of the columns `sloped`."""
     from scipy.optimize import minimize
 
-    problem = held_out.problem
-    sample, classes, labels = problem.sample, bool(problem.sample.classes), problem.labels
-    offsets = np.empty((len(labels), 0))
-    if not classes:
-        labels = labels.clip(*fence(labels[:, None])) - labels.mean()
-    if len(sloped):
-        offsets = trend_of(sample).standardise(problem.features, sloped)
-        labels = labels - ridge * trend_of(sample).fitted
-    points = problem.features * problem.standard_scales
-    starts = np.unique(problem.encoding.owner, return_index=True)[1]
-    batch_of = partial(make_batch, points, starts, offsets, labels, classes)
-    free, parts = len(logs), held_out.parts(np.arange(held_out.count))
-    first_precision = math.log(0.03)
+    batch_of, free = _batch_maker(held_out.problem, sloped, ridge), len(logs)
+    parts = held_out.parts(np.arange(held_out.count))
+    # With few classified rows, a sharp kernel would fit the weights to single neighbours.
+    sharpest = (
+        1.8 + 0.3 * math.log(max(held_out.count / 500, 1)) if held_out.problem.sample.classes else 4
+    )
 
-    def objective(x: Floats, batches: list[Batch]) -> tuple[float, Floats]:
-        point = Point(weights.all_logs(x[:free]), x[free:-1], x[-1:])
-        losses, gradients = zip(
-            *thread_map(lambda b: b.loss(point), batches, held_out.cores), strict=True
-        )
-        loss, gradient = sum(losses), Point(*(sum(each) for each in zip(*gradients, strict=True)))
-        factor = 1.0
-        if not classes:  # as a normal likelihood with its variance fitted
-            loss += 1e-9 * held_out.count * sample.spread**2
-            loss, factor = held_out.count * math.log(loss) / 2, held_out.count / loss / 2
-        by_log = gradient.weights[weights.free] * factor
-        by_log -= by_log.sum() * np.exp(2 * point.weights[weights.free]) / max(free, 1)
-        penalty, by_penalty = weights.penalty(x[:free])
-        apart = point.precisions - (point.precisions.mean() if len(sloped) else 0)
-        total = loss + penalty + float(apart @ apart) / 8
-        by_precision = gradient.precisions * factor + apart / 4
-        every = np.concatenate([by_log + by_penalty, by_precision, gradient.sharpness * factor])
-        return total / held_out.count, every / held_out.count
+    def objective_near(x: Floats) -> _Objective:
+        rows = held_out.search(weights.applied(weights.given, x[:free]), _NEIGHBORS).rows
+        batches = thread_map(lambda part: batch_of(part, rows[part]), parts, held_out.cores)
+        return _Objective(held_out, weights, batches)
 
-    x = np.concatenate([logs, np.full(len(sloped), first_precision), [math.log(4)]])
+    x = np.concatenate([logs, np.full(len(sloped), math.log(0.03)), [math.log(4)]])
     best, least, step = x, math.inf, _TRUSTED_STEP
     for _ in range(_ROUNDS if free else 1):
-        rows = held_out.search(weights.applied(weights.given, x[:free]), _NEIGHBORS).rows
-        batches = thread_map(
-            lambda part, rows=rows: batch_of(part, rows[part]), parts, held_out.cores
-        )
-        if (loss := objective(x, batches)[0]) < least:
+        objective = objective_near(x)
+        if improved := (loss := objective(x)[0]) < least:
             best, least = x, loss
         else:
             step /= 2
-        bounds = [(v - step, v + step) for v in x[:free]] + [(-12, 6)] * len(sloped) + [(0, 4)]
+        bounds = (
+            [(v - step, v + step) for v in x[:free]] + [(-12, 6)] * len(sloped) + [(0, sharpest)]
+        )
         options = {"maxiter": 10, "maxfun": 14, "ftol": 1e-4 / max(abs(loss), 1)}
-        moved = minimize(
-            objective, x, (batches,), "L-BFGS-B", True, bounds=bounds, options=options
-        ).x
-        settled = np.abs(moved - x)[:free].max(initial=0) < 0.1
-        x = moved
-        if settled:
-            best = x if loss == least else best
+        before, x = (
+            x,
+            minimize(objective, x, method="L-BFGS-B", jac=True, bounds=bounds, options=options).x,
+        )
+        del objective  # before the next is made
+        if np.abs(x - before)[:free].max(initial=0) < 0.1:
             break
-    else:
-        best = x if loss == least else best
+    best = x if improved else best
     return best[:free], np.exp(best[free:-1])
 
 
