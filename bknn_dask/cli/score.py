@@ -27,7 +27,7 @@ def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
 
 def parse_job(reporter: Reporter, values: dict[str, Any]) -> JobSettings:
     reporter.log_format = take(LogSettings, values).log_format
-    return JobSettings.parse({n: v for n, v in values.items() if n not in LogSettings.model_fields})
+    return JobSettings.parse(values, LogSettings)
 
 
 def score_and_report(reporter: Reporter, settings: JobSettings, as_json: bool) -> None:

@@ -1,17 +1,20 @@
 """The Dask cluster that a run uses: the caller's, one at an address, or a local one."""
 
+import asyncio
 import logging
+import ssl
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from typing import TypeVar
 
 import dask
-from distributed import Client, LocalCluster
-from distributed.comm.core import FatalCommClosedError
+from distributed import Client, LocalCluster, Security
+from distributed.comm.core import FatalCommClosedError, connect
 
 from bknn_dask.cores import usable_cores
 from bknn_dask.errors import InputError, RunError
@@ -104,17 +107,40 @@ def _connect(address: str, seconds: float) -> Client:
     log.info("Connecting to %s.", address)
     deadline = time.monotonic() + seconds
     while True:
+        left = max(deadline - time.monotonic(), 1)
         try:
-            left = max(deadline - time.monotonic(), 1)
-            return Client(address, timeout=left, set_as_default=False)
-        except (ValueError, TypeError, RuntimeError, ImportError, FatalCommClosedError) as error:
+            # A `Client` that fails to start hangs when it is collected, so a bare call goes first.
+            within(left + _CLOSE_SECONDS, "reach the scheduler", partial(_knock, address, left))
+            return Client(address, timeout=seconds, set_as_default=False)
+        except (ValueError, ImportError, FatalCommClosedError, ssl.SSLError) as error:
             raise InputError(redact(f"Cannot use the scheduler {address}: {error}")) from None
         except OSError as error:
-            cause = error.__cause__ or error
             if time.monotonic() >= deadline:
+                cause = str(error.__cause__ or error).rpartition(">: ")[2] or "no answer"
                 message = f"Could not connect to the scheduler {address} in {seconds:g} s: {cause}"
                 raise RunError(redact(message)) from None
             time.sleep(0.5)
+
+
+def _knock(address: str, seconds: float) -> None:
+    try:
+        security = Security().get_connection_args("client")
+    except OSError as error:
+        raise ValueError(f"a file in Dask's TLS configuration cannot be used: {error}") from None
+    encrypted = address.startswith(("tls://", "wss://"))
+    if (encrypted and not security["ssl_context"]) or (
+        security["require_encryption"] and not encrypted
+    ):
+        raise ValueError(
+            "TLS needs a tls:// address, and both distributed.comm.tls.ca-file and "
+            "distributed.comm.tls.client.cert in Dask's configuration."
+        )
+
+    async def call() -> None:
+        comm = await asyncio.wait_for(connect(address, seconds, **security), seconds + 1)
+        await comm.close()
+
+    asyncio.run(call())
 
 
 def _close(close: Callable[[], object]) -> None:

@@ -19,6 +19,9 @@ def score_frame(frame: Any, model: Model | storage.Location, **settings: Any) ->
 
     `settings` are `keep`, `labels` and `interval`. Nothing runs until the result is computed, on
     the caller's own client or scheduler. The model is one task, which all partitions share.
+
+    `k_posterior` is an Arrow list column. pandas reads such a column of its own back from Parquet
+    only with `dtype_backend="pyarrow"`.
     """
     require("dataframe", "pandas")
     import dask

@@ -48,7 +48,7 @@ def _parse(path: str) -> dict[str, Any]:
     # Notepad and PowerShell put a byte-order mark first.
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        table = tomllib.loads(data.decode(encoding))
+        table = tomllib.loads(data.decode(encoding) + "\n")
     except (ValueError, RecursionError) as error:
         raise InputError(f"{storage.redact(path)} is not a TOML job file: {error}.") from None
     values = {key.replace("-", "_"): value for key, value in table.items()}

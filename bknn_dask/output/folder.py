@@ -117,7 +117,7 @@ class OutputFolder:
     def _footer(self, name: str, size: int) -> pq.FileMetaData:
         # Fetching is kept apart from parsing, so that a lost connection cannot pass for damage.
         def tail(length: int) -> bytes:
-            return self.fs.cat_file(f"{self.path}/{name}", max(0, size - length), size)
+            return self.fs.cat_file(f"{self.path}/{name}", start=max(0, size - length), end=size)
 
         data = tail(_FOOTER_GUESS) if size else b""
         needed = int.from_bytes(data[-8:-4], "little") + 8

@@ -115,11 +115,15 @@ JOB_GROUPS = (Locations, ColumnSettings, RunSettings, ModelSettings, TableSettin
 
 def parse_groups(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> list[Any]:
     """One instance of each of `groups`, from a flat mapping that holds no other name."""
+    _check_names(groups, values)
+    return [group.parse({n: values.get(n) for n in group.model_fields}) for group in groups]
+
+
+def _check_names(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> None:
     known = [name for group in groups for name in group.model_fields]
     for name in values:
         if name not in known:
             raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
-    return [group.parse({n: values.get(n) for n in group.model_fields}) for group in groups]
 
 
 @dataclass(frozen=True)
@@ -133,10 +137,13 @@ class JobSettings:
     tables: TableSettings
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
+    def parse(cls, values: Mapping[str, Any], *others: type[Settings]) -> Self:
+        """Check `values`. They may also hold the settings of `others`, which are passed over."""
+        groups = (*JOB_GROUPS, *others)
+        _check_names(groups, values)
         if not values.get("inputs"):
             raise InputError("There are no inputs to score.")
-        return cls(*parse_groups(JOB_GROUPS, values))
+        return cls(*parse_groups(groups, values)[: len(JOB_GROUPS)])
 
     def given(self) -> dict[str, Any]:
         """The settings that were given, ready for JSON and without credentials."""
