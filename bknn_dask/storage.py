@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 _URL = re.compile(r"([a-z][a-z0-9+.-]*::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
-_USER = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
+_USER = re.compile(r"(?<=://)([^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s='\"]+=[^\s'\"]*")
 
 
@@ -69,22 +69,24 @@ def naming(location: Location) -> Iterator[None]:
         raise InputError(redact(f"No access to {os.fspath(location)}: {reason}.")) from None
 
 
-def open_file(location: Location, *, scattered: bool = False) -> BinaryIO:
+@contextmanager
+def open_file(location: Location, *, scattered: bool = False) -> Iterator[BinaryIO]:
     """Open a file for reading bytes. For `scattered` reads, nothing is fetched ahead."""
-    with naming(location):
-        if not is_url(location):
-            return open(os.path.expanduser(location), "rb")
-        fs, path = resolve(location)
-        # A cached listing would give the size that the file had when it was first seen.
-        fs.invalidate_cache(path)
-        return fs.open(
-            path, "rb", block_size=2**23, cache_type="none" if scattered else "readahead"
-        )
+    if not is_url(location):
+        with naming(location), open(os.path.expanduser(location), "rb") as file:
+            yield file
+        return
+    fs, path = resolve(location)
+    # A cached listing would give the size that the file had when it was first seen.
+    fs.invalidate_cache(path)
+    cache = "none" if scattered else "readahead"
+    with naming(location), fs.open(path, "rb", block_size=2**23, cache_type=cache) as file:
+        yield file
 
 
 def read_bytes(location: Location, limit: int) -> bytes:
     """A whole file, which is refused unread if it holds more than `limit` bytes."""
-    with naming(location), open_file(location) as file:
+    with open_file(location) as file:
         pieces: list[bytes] = []
         size = getattr(file, "size", None) or 0
         if not is_url(location):

@@ -28,9 +28,9 @@ def choose_features(
     numeric = set(_resolve(names, settings.numeric))
     if both := sorted(categorical & numeric):
         raise InputError(f"{shown(both[0])} is in both --categorical and --numeric.")
-    declared: dict[str, Kind] = dict.fromkeys(categorical, "text") | dict.fromkeys(
-        numeric, "number"
-    )
+    declared: dict[str, Kind] = {
+        name: "text" if name in categorical else "number" for name in categorical | numeric
+    }
     insisted = {*named, *declared, *_resolve(names, tuple(settings.feature_weight))}
     candidates = named or [name for name in names if name != target and name not in ignored]
     if len(candidates) > MAX_FEATURES:

@@ -50,9 +50,12 @@ class Target(BaseModel):
             return self
         try:
             classes = pa.array(self.class_names, pa.string()).cast(self.label_type)
+            classes.cast(pa.string())  # an unknown time zone fails only here
             in_order = len(classes) > 0 and classes.equals(classes.unique().sort())
         except (pa.ArrowException, ValueError) as error:
             raise ValueError(f"the classes are not of type {self.type_name}") from error
+        if kind_of(classes.type) == "time" or "binary" in self.type_name:
+            raise ValueError(f"classes cannot be of type {self.type_name}")
         if not in_order:
             raise ValueError("the classes should be distinct and in order")
         return self

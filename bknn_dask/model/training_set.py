@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,6 @@ from bknn_dask.model.tasks import read_labels
 from bknn_dask.settings.model import ModelSettings, Task
 from bknn_dask.values.kinds import plain
 from bknn_dask.values.names import find_column, shown
-from bknn_dask.values.text import as_text
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def prepare(
     _check_size(features, len(rows))
     table = table.select([feature.name for feature in features])
     if len(rows) < table.num_rows:
-        table = _take(table, rows)
+        table = pa.table({name: plain(table[name]).take(rows) for name in table.column_names})
     if settings.missing == "impute":
         features = [_with_fill(feature, table, notes) for feature in features]
     encoding = Encoding(features=tuple(features))
@@ -58,11 +58,9 @@ def prepare(
     usable = np.asarray(errors.is_null())
     if not usable.all():
         notes.append(_report_errors(errors, settings))
-        rows, table = rows[usable], _take(table, np.flatnonzero(usable))
-    if labels.null_count or not usable.all():
-        # A row that is left out must leave no level behind.
-        encoding = Encoding(features=tuple(_with_levels_seen(f, table) for f in features))
-        matrix, _ = encoding.encode(table)
+        rows, matrix = rows[usable], matrix[usable]
+    if not (needed := _needed_columns(encoding, matrix)).all():
+        encoding, matrix = _narrowed(encoding, needed), matrix.compress(needed, axis=1)
 
     labels = labels.take(rows)
     if task == "classification":
@@ -74,10 +72,6 @@ def prepare(
 
 def _rows(count: int) -> str:
     return f"{count:,} training row{'' if count == 1 else 's'}"
-
-
-def _take(table: pa.Table, rows: np.ndarray) -> pa.Table:
-    return pa.Table.from_arrays([plain(c).take(rows) for c in table.columns], table.column_names)
 
 
 def _check_size(features: list[Feature], rows: int) -> None:
@@ -115,18 +109,21 @@ def _with_fill(feature: Feature, table: pa.Table, notes: list[str]) -> Feature:
     return feature.model_copy(update={"fill": tuple(map(float, fill))})
 
 
-def _with_levels_seen(feature: Feature, table: pa.Table) -> Feature:
-    if feature.kind != "text":
-        return feature
-    seen = set(as_text(table.column(feature.name)).unique().to_pylist())
-    fill = feature.fill or (0.0,) * feature.width
-    stay = [i for i, level in enumerate(feature.levels) if level in seen or fill[i]]
-    return Feature(
-        name=feature.name,
-        kind="text",
-        levels=tuple(feature.levels[i] for i in stay),
-        fill=feature.fill and tuple(fill[i] for i in stay),
-    )
+def _needed_columns(encoding: Encoding, matrix: np.ndarray) -> np.ndarray:
+    """All but the levels that only rows now left out had."""
+    is_level = np.array([feature.kind == "text" for feature in encoding.features])[encoding.owner]
+    fills = np.concatenate([f.fill or np.zeros(f.width) for f in encoding.features])
+    return ~is_level | matrix.any(axis=0) | (fills != 0)
+
+
+def _narrowed(encoding: Encoding, needed: np.ndarray) -> Encoding:
+    owner, features = encoding.owner, []
+    for position, feature in enumerate(encoding.features):
+        stay = needed[owner == position]
+        levels = tuple(compress(feature.levels, stay))
+        fill = feature.fill and tuple(compress(feature.fill, stay))
+        features.append(feature.model_copy(update={"levels": levels, "fill": fill}))
+    return Encoding(features=tuple(features))
 
 
 def _report_errors(errors: pa.Array, settings: ModelSettings) -> str:

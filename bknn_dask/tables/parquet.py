@@ -46,9 +46,19 @@ def read(
     """The named columns of a partition, in pieces of at most `batch_rows` rows."""
     groups = range(partition.start, min(partition.stop, parquet.num_row_groups))
     if partition.rows <= batch_rows:
-        yield parquet.read_row_groups(groups, names, use_threads=False).select(names)
+        yield _checked(parquet.read_row_groups(groups, names, use_threads=False), names)
         return
     # Arrow cannot carry a nested dictionary across row groups within one batch.
     for group in groups:
         for batch in parquet.iter_batches(batch_rows, [group], names, use_threads=False):
-            yield pa.Table.from_batches([batch]).select(names)
+            yield _checked(pa.Table.from_batches([batch]), names)
+
+
+def read_all(parquet: pq.ParquetFile, names: Sequence[str]) -> pa.Table:
+    """The named columns of every row."""
+    return _checked(parquet.read(names, use_threads=False), names)
+
+
+def _checked(table: pa.Table, names: Sequence[str]) -> pa.Table:
+    table.validate(full=True)  # the reader takes text on trust
+    return table.select(names)  # asking for `a.b` also brings a struct `a`

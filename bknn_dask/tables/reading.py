@@ -40,7 +40,7 @@ def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layo
         if not scan.dialect.names:
             return Layout((), None, (EMPTY_FILE,))
         kept = _check([pa.field(name, pa.string()) for name in scan.dialect.names], file, request)
-        positions = find_columns(scan.dialect.names, file, request.names)
+        positions = find_columns(scan.dialect.names, file, request.columns, request.keep)
         names = scan.dialect.names
         kinds = {
             names[positions[name]]: kind
@@ -51,20 +51,21 @@ def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layo
         return Layout(partitions, kept, scan.notes)
 
 
-def find_columns(stored: Sequence[str], file: InputFile, wanted: Iterable[str]) -> dict[str, int]:
-    """Each name's position among the stored columns followed by the Hive keys."""
-    if not file.keys:
-        return locate(stored, wanted)
+def find_columns(stored: Sequence[str], file: InputFile, *wanted: Iterable[str]) -> dict[str, int]:
+    """Each name's position among the stored columns followed by the Hive keys.
+
+    Each group of names is matched apart, so `AGE` may be kept while it is the feature `age`.
+    """
     # A key that the file stores as well is read from the file.
-    taken = set(map(fold, stored))
-    keys = ["\0" if fold(name) in taken else name for name, _, _ in file.keys]
-    return locate([*stored, *keys], wanted)
+    taken = set(map(fold, stored)) if file.keys else set()
+    names = [*stored, *("" if fold(name) in taken else name for name, _, _ in file.keys)]
+    return {name: position for group in wanted for name, position in locate(names, group).items()}
 
 
 def _check(stored: list[pa.Field], file: InputFile, request: Request) -> pa.Schema:
     """The schema of the kept columns."""
     fields = [*stored, *file.key_fields]
-    positions = find_columns([field.name for field in stored], file, request.names)
+    positions = find_columns([field.name for field in stored], file, request.columns, request.keep)
     for name, kind in request.columns.items():
         check_kind(name, fields[positions[name]].type, kind)
     return pa.schema({name: fields[positions[name]].type for name in request.keep})
@@ -80,7 +81,7 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
             names = stored.schema_arrow.names
         else:
             names = list(dialect.names)
-        positions = find_columns(names, file, request.names)
+        positions = find_columns(names, file, request.columns, request.keep)
         # With only keys asked for, one column must still be read to count the rows.
         needed = [names[p] for p in sorted(set(positions.values())) if p < len(names)] or names[:1]
         if dialect is None:

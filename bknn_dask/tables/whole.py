@@ -119,13 +119,12 @@ def _read_file(
         # A key above the folder that was given is the same in every row: it counts only by name.
         names, keys = schema.names, [name for name, _, _ in file.keys]
         all_names = names + [key for key in keys if f"/{key}=" in f"/{file.name}"]
-        positions = {
-            *find_columns(names, file, [choice.target]).values(),
-            *find_columns(names, file, choice.among(all_names)).values(),
-        }
+        positions = set(
+            find_columns(names, file, [choice.target], choice.among(all_names)).values()
+        )
         chosen = [names[position] for position in sorted(positions) if position < len(names)]
         needed = chosen or names[:1]
-        table = scan.read_all(needed) if scan else stored.read(needed, use_threads=False)
+        table = scan.read_all(needed) if scan else parquet.read_all(stored, needed)
     if table.num_rows == 0:
         return None
     notes += scan.notes if scan else ()

@@ -16,6 +16,7 @@ from bknn_dask.tables.text.records import QUOTED, padding
 from bknn_dask.values.names import fold
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
+_FULL_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n|\Z)")
 _SEP_LINE = re.compile(rb'"?sep=([^"\r\n\x80-\xff])"?[,;\t ]*(?:\r\n?|\n)', re.IGNORECASE)
 _MOST_TITLE_LINES = 100
 _ROWS_COMPARED = 5
@@ -157,7 +158,8 @@ def _field_pattern(delimiter: str, escape: QuoteEscape) -> re.Pattern[bytes]:
 def _records(head: bytes, start: int, delimiter: str, escape: QuoteEscape) -> Iterator[_Record]:
     """The records that are not blank. A stray quote, as a title may have, is taken as it is."""
     pad = padding(delimiter)
-    while (line := _LINE.match(head, start)) and line[0]:
+    while line := _FULL_LINE.search(head, start):
+        start = line.start()
         if b'"' in line[0]:
             fields, stop = _quoted_fields(head, start, delimiter, escape)
         else:

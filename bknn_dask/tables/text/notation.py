@@ -17,7 +17,7 @@ from bknn_dask.values.dates import DateOrder, parse_dates
 from bknn_dask.values.kinds import Column, Kind, plain
 from bknn_dask.values.names import shown
 from bknn_dask.values.numbers import DecimalMark, cast_numbers, number_pattern, parse_numbers
-from bknn_dask.values.text import BOOLEAN_WORDS, as_text, map_distinct, without_missing_words
+from bknn_dask.values.text import BOOLEAN_WORDS, as_text, blank, map_distinct, without_missing_words
 
 _POINT, _COMMA = re.compile(number_pattern(".")), re.compile(number_pattern(","))
 _PAST_TWELVE = "(?:1[3-9]|2[0-9]|3[01])"
@@ -40,7 +40,7 @@ class Clues:
         self._open_dates = [] if settings.date_order else dates
         self._marks: dict[str, str] = {}
         self._order: DateOrder | None = None
-        self._doubts: dict[str, tuple[str, str]] = {}
+        self._doubts: dict[str, str] = {}
         self._doubtful_date: tuple[str, str] | None = None
 
     def hungry(self, *, commas: bool) -> bool:
@@ -84,7 +84,7 @@ class Clues:
             if not (point and comma):
                 yield "." if point else "," if comma else ""
             elif name in self._numbers:
-                self._doubts.setdefault("," if "," in word else ".", (name, word))
+                self._doubts.setdefault(name, word)
 
     def _see_dates(self, name: str, text: pa.Array) -> None:
         doubtful = text.filter(pc.match_substring_regex(text, r"^\d\d?[-/]\d\d?[-/]\d"))
@@ -104,23 +104,13 @@ class Clues:
 
     def settle(self, notes: list[str]) -> Dialect:
         """The dialect with what was learned. A value that could mean two things is refused."""
-        # Short of proof, a comma is expected between semicolons, and a point anywhere else.
-        expected, other = (",", ".") if self._semicolons else (".", ",")
-        if other in self._doubts and not self._marks:
-            name, word = self._doubts[other]
-            raise InputError(
-                f"In {shown(name)}, {shown(word)} could have a decimal mark or a thousands mark, "
-                "and no other value settles it. Give --decimal . or --decimal ,"
-            )
+        commas = self._comma_columns()
         if self._doubtful_date and not self._order:
             name, word = self._doubtful_date
             raise InputError(
                 f"In {shown(name)}, {shown(word)} could have the day or the month first, and no "
                 "other value settles it. Give --date-order dmy or --date-order mdy."
             )
-        marks = Counter(self._marks.values() or ([expected] if self._doubts else []))
-        usual = self._settings.decimal or ("," if marks[","] > marks["."] else ".")
-        commas = frozenset(name for name in self._numbers if self._marks.get(name, usual) == ",")
         if commas and not self._settings.decimal:
             notes.append("The decimal mark is taken to be a comma (--decimal).")
         if self._order:
@@ -128,6 +118,21 @@ class Clues:
             notes.append(f"Dates are taken to have the {first} first (--date-order).")
         order = self._settings.date_order or self._order
         return replace(self._dialect, decimal_commas=commas, date_order=order)
+
+    def _comma_columns(self) -> frozenset[str]:
+        """A column with no proof of its own follows the others, or else the delimiter."""
+        expected = "," if self._semicolons else "."
+        marks = Counter(self._marks.values() or ([expected] if self._doubts else []))
+        usual = self._settings.decimal or ("," if marks[","] > marks["."] else ".")
+        for name, word in self._doubts.items():
+            # Reading a mark as thousands needs proof, and a delimiter that agrees with it.
+            proved = name in self._marks or (self._marks and usual == expected)
+            if usual not in word and not proved:
+                raise InputError(
+                    f"In {shown(name)}, {shown(word)} could have a decimal mark or a thousands "
+                    "mark, and no other value settles it. Give --decimal . or --decimal ,"
+                )
+        return frozenset(name for name in self._numbers if self._marks.get(name, usual) == ",")
 
 
 def convert(column: Column, kind: Kind, name: str, dialect: Dialect) -> Column:
@@ -137,7 +142,8 @@ def convert(column: Column, kind: Kind, name: str, dialect: Dialect) -> Column:
     mark: DecimalMark = "," if name in dialect.decimal_commas else "."
     if kind == "number":
         with suppress(pa.ArrowInvalid):
-            return cast_numbers(plain(column), mark)
+            numbers = cast_numbers(plain(column), mark)
+            return blank(numbers, pc.is_nan(numbers))
     text = without_missing_words(as_text(column))
     parsed = (
         parse_numbers(text, mark) if kind == "number" else parse_dates(text, dialect.date_order)

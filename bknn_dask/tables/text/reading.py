@@ -40,13 +40,11 @@ class Scan:
     def __init__(self, source: BinaryIO, settings: TableSettings, expected: Sequence[str]) -> None:
         self._settings = settings
         self._chunks, encoding, self._splittable, skipped = _open(source, settings.encoding)
-        head = _read_head(self._chunks, settings)
+        head, rest = _read_head(self._chunks, settings)
         check_is_text(head)
         self._decode = Decoder(encoding)
-        cut = max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 if len(head) >= _HEAD_BYTES else 0
-        sample = head[:cut] if cut else head  # whole lines, and so whole characters
-        self.dialect, stop, self._notes = find_header(sample, settings, expected, self._decode)
-        self._chunks = chain([head[stop:]], self._chunks)
+        self.dialect, stop, self._notes = find_header(head, settings, expected, self._decode)
+        self._chunks = chain([head[stop:] + rest], self._chunks)
         if not self.dialect.names and any(piece.strip() for piece in self._chunks):
             raise InputError("The file begins with a long run of blank lines, not with a header.")
         self._start, self._line = skipped + stop, count_lines(head[:stop]) + 1
@@ -127,21 +125,19 @@ def _open(source: BinaryIO, given: str | None) -> tuple[Iterator[bytes], str | N
     return transcode(pieces, str(encoding)), encoding, False, 0
 
 
-def _read_head(pieces: Iterator[bytes], settings: TableSettings) -> bytes:
-    """Enough of the start to hold the header and a few rows, however wide they are."""
+def _read_head(pieces: Iterator[bytes], settings: TableSettings) -> tuple[bytes, bytes]:
+    """Whole lines with the header and a few rows however wide, and what was read past them."""
     head = b""
     for piece in pieces:
         head += piece
-        if len(head) >= _HEAD_BYTES:
-            lines = count_lines(head)
-            if lines > (settings.header_line or 0) + 8:
-                break
-            if len(head) > MAX_LINE_BYTES:
+        if len(head) < _HEAD_BYTES:
+            continue
+        if count_lines(head) > (settings.header_line or 0) + 8 or len(head) > MAX_LINE_BYTES:
+            if not (cut := max(head.rfind(b"\n"), head.rfind(b"\r")) + 1):
                 check_is_text(head)
-                if lines == 0:
-                    raise too_long(1)
-                break
-    return head
+                raise too_long(1)
+            return head[:cut], head[cut:]
+    return head, b""
 
 
 def _widened(pieces: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:

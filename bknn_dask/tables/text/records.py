@@ -129,9 +129,10 @@ def _whole_records(data: bytes, dialect: Dialect, line: int) -> Block:
         line += count_lines(data[:start])
         if lengths[record] > MAX_LINE_BYTES:
             raise too_long(line)
+        count = "1 field" if fields[record] == 1 else f"{fields[record]:,} fields"
         text = data[start : min(ends[record], start + 60)].decode(errors="replace").strip()
         raise InputError(
-            f"Line {line:,} has {fields[record]:,} fields where the header has "
+            f"Line {line:,} has {count} where the header has "
             f"{len(dialect.names):,}: {text!r}. Correct it, or check --delimiter "
             f"({dialect.delimiter!r} here), --header-line and --quote-escape."
         )
