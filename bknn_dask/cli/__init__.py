@@ -22,6 +22,9 @@ COMMANDS = {
     "fit": "Fit a model to a training table.",
     "score": "Score tables into a folder of Parquet files.",
     "run": "Run the scoring job that a TOML file describes.",
+    "evaluate": "Judge a model on labelled rows, beside plain k-NN.",
+    "explain": "Show one row's prediction, neighbours and posterior over k.",
+    "report": "Make one HTML page about an output folder.",
     "info": "Describe a model file or an output folder.",
 }
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")

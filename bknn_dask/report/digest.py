@@ -1,0 +1,123 @@
+"""An output folder of any size, boiled down in one pass and bounded memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from bknn_dask.arrays import Floats
+from bknn_dask.output.folder import OutputFolder
+from bknn_dask.output.manifest import Manifest
+from bknn_dask.report.inputs import batch_rows
+from bknn_dask.report.metrics import Scores, class_codes, numbers, of_true_class, probabilities
+from bknn_dask.storage import Location
+
+SAMPLE_ROWS = 50_000
+OUTLIERS = 15
+REACHED = 0.1
+"""A row has reached the truncation if P(k >= m) is over this."""
+SURE = 0.9
+
+
+class Sample:
+    """A uniform sample of a stream of rows, in random order. The same stream gives the same."""
+
+    def __init__(self) -> None:
+        self._random = np.random.default_rng(0)
+        self._keys: Floats = np.empty(0)
+        self._columns: dict[str, Floats] = {}
+
+    def add(self, **columns: Floats) -> None:
+        keys = self._random.random(len(next(iter(columns.values()))))
+        new = keys < (self._keys[-1] if len(self) == SAMPLE_ROWS else 1)
+        keys = np.append(self._keys, keys[new])
+        kept = np.argsort(keys, kind="stable")[:SAMPLE_ROWS]
+        self._keys = keys[kept]
+        self._columns |= {n: np.append(self[n], v[new])[kept] for n, v in columns.items()}
+
+    def __getitem__(self, name: str) -> Floats:
+        return self._columns.get(name, np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
+class Digest:
+    """What the report and its plots show. Counts and means are exact; `sample`s give shapes."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self.target: str = manifest.model["target"]
+        self.classes: list[str] = manifest.model["classes"] or []
+        self.k_prior = np.array(manifest.k_prior)
+        self.m = len(self.k_prior) - 1
+        self.scored = self.truncated = self.truncated_but_sure = 0
+        self.predicted = np.zeros(len(self.classes), np.int64)
+        """How many rows got each class."""
+        self.scores = Scores()
+        self.sample, self.labelled_sample = Sample(), Sample()
+        self.outliers: pa.Table | None = None
+        """The labelled rows that are least like their neighbours, the least alike first."""
+        self._posterior_sum = np.zeros(self.m + 1)
+
+    @property
+    def k_posterior(self) -> Floats:
+        """The mean over the scored rows."""
+        return self._posterior_sum / max(self.scored, 1)
+
+    def add(self, batch: pa.RecordBatch) -> None:
+        posteriors = batch["k_posterior"].flatten().to_numpy().reshape(-1, self.m + 1)
+        if not len(posteriors):
+            return
+        self._posterior_sum += posteriors.sum(axis=0, dtype=float)
+        rows = pa.Table.from_batches([batch]).drop_columns("k_posterior")
+        rows = rows.filter(rows["error"].is_null())
+        self.scored += len(rows)
+        truncated = numbers(rows, "k_tail") > REACHED
+        self.truncated += int(truncated.sum())
+        if self.classes:
+            proba = probabilities(rows, self.classes)
+            self.predicted += np.bincount(proba.argmax(axis=1), minlength=len(self.classes))
+            self.truncated_but_sure += int((truncated & (proba.max(axis=1) >= SURE)).sum())
+            self.sample.add(confidence=proba.max(axis=1))
+        else:
+            self.sample.add(
+                prediction=numbers(rows, "prediction"), sd=numbers(rows, "prediction_sd")
+            )
+        if "log_predictive" in self.manifest.result_columns:
+            self._add_labelled(rows.filter(rows["log_predictive"].is_valid()))
+
+    def errors(self, rows: pa.Table) -> Floats:
+        """Absolute errors. For classes, the probability that went to the wrong ones."""
+        if not self.classes:
+            return np.abs(numbers(rows, "prediction") - numbers(rows, "label"))
+        return 1 - of_true_class(probabilities(rows, self.classes), class_codes(rows, self.classes))
+
+    def _add_labelled(self, rows: pa.Table) -> None:
+        if not len(rows):
+            return
+        self.scores.add_results(rows, self.classes)
+        shown = {"error": self.errors(rows), "max_likelihood": numbers(rows, "max_likelihood")}
+        if not self.classes:
+            shown["sd"] = numbers(rows, "prediction_sd")
+        self.labelled_sample.add(**shown)
+        if self.outliers is not None:
+            rows = pa.concat_tables([self.outliers, rows], promote_options="permissive")
+        # With an outlier prior of 0, only the second key tells rows apart.
+        keys = numbers(rows, "max_likelihood"), -numbers(rows, "outlier_probability")
+        self.outliers = rows.take(np.lexsort(keys)[:OUTLIERS])
+
+
+def summarise(
+    output: Location, progress: Callable[[str, float, float], None] | None = None
+) -> Digest:
+    """Read an output folder once, for any number of plots."""
+    folder = OutputFolder(output)
+    digest, done = Digest(folder.manifest()), 0
+    size, total = batch_rows(4 * (digest.m + len(digest.classes))), digest.manifest.rows
+    for batch in folder.batches(sorted(digest.manifest.parts), rows=size):
+        digest.add(batch)
+        done += len(batch)
+        if progress:
+            progress("Reading", done, total)
+    return digest

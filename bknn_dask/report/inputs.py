@@ -1,0 +1,84 @@
+"""The rows that a model reads, from files or from a table in memory, without a cluster."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pyarrow as pa
+
+from bknn_dask import storage, tables
+from bknn_dask.errors import InputError
+from bknn_dask.model.columns import to_arrow
+from bknn_dask.model.model import Model, load
+from bknn_dask.settings.tables import TableSettings
+
+INTERVAL = 0.9
+_BATCH_VALUES = 2**22
+_MOST_BATCH_ROWS = 2**16
+
+
+def as_model(model: Model | storage.Location) -> Model:
+    return model if isinstance(model, Model) else load(model)
+
+
+def interval_for(model: Model, given: float | None) -> float | None:
+    """Numbers get an interval even where none is asked for."""
+    return INTERVAL if given is None and model.target.task == "regression" else given
+
+
+def batch_rows(width: int) -> int:
+    """How many rows of `width` numbers to hold at a time."""
+    return max(min(_BATCH_VALUES // width, _MOST_BATCH_ROWS), 1)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A table, or the partitions of files that have all been checked."""
+
+    request: tables.Request
+    size: int  # of a batch
+    partitions: tuple[tables.Partition, ...] = ()
+    table: pa.Table | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, inputs: Any, model: Model, labels: str | None, settings: Mapping[str, Any]) -> Self:
+        kinds = model.encoding.kinds
+        if labels is not None:
+            kinds = {labels: model.target.kind} | kinds
+        request = tables.Request(kinds, settings=TableSettings.parse(settings))
+        size = batch_rows(model.m + model.encoding.width + len(model.target.class_names))
+        if not isinstance(inputs, str | os.PathLike | list | tuple):
+            return cls(request, size, table=to_arrow(inputs))
+        layouts = [tables.inspect_file(file, request, size) for file in tables.find_files(inputs)]
+        notes = dict.fromkeys(note for layout in layouts for note in layout.notes)
+        partitions = tuple(each for layout in layouts for each in layout.partitions)
+        return cls(request, size, partitions, notes=tuple(notes))
+
+    @property
+    def rows(self) -> int:
+        return sum(each.rows for each in self.partitions) if self.table is None else len(self.table)
+
+    def batches(self) -> Iterator[pa.Table]:
+        if self.table is not None:
+            yield from (self.table.slice(at, self.size) for at in range(0, self.rows, self.size))
+        for partition in self.partitions:
+            for batch in tables.read_partition(partition, self.request, self.size):
+                yield batch.table
+
+    def row(self, number: int) -> tuple[pa.Table, str | None, int]:
+        """One row, counted through all files; its file, and its place in that."""
+        if not 0 <= number < self.rows:
+            known = f"rows are counted from 0 to {self.rows - 1}" if self.rows else "it has no rows"
+            raise InputError(f"The input has no row {number}: {known}.")
+        if self.table is not None:
+            return self.table.slice(number, 1), None, number
+        for partition in self.partitions:
+            if number < partition.rows:
+                break
+            number -= partition.rows
+        batches = tables.read_partition(partition, self.request, self.size)
+        place = partition.first_row + number
+        batch = next(each for each in batches if place < each.first_row + len(each.table))
+        return batch.table.slice(place - batch.first_row, 1), batch.source_file, place

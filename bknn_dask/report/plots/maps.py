@@ -1,0 +1,101 @@
+"""Maps of a model with two features, with its training rows on top."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from bknn_dask.arrays import Floats
+from bknn_dask.errors import InputError
+from bknn_dask.model.model import Model
+from bknn_dask.report.drawing import GREY, PALETTE, POSTERIOR, axes, colour, legend_above, literal
+from bknn_dask.report.inputs import as_model
+from bknn_dask.report.metrics import numbers, probabilities
+from bknn_dask.storage import Location
+from bknn_dask.values.names import listed, shown
+
+_STEPS = 100
+_MOST_DOTS = 1_000
+_PALE = ("#8cc0e0", "white", "#f5cf80")  # the first two classes' colours, so that dots show on them
+
+
+def prediction_map(model: Model | Location, ax: Axes | None = None, *, label: Any = None) -> Axes:
+    """The probability of the class `label`, or the predicted number.
+
+    With no `label` it shows the second of two classes, or else whichever is likeliest.
+    """
+    model = as_model(model)
+    names = model.target.class_names
+    place = 1 if len(names) == 2 else None
+    if label is not None:
+        place = _place_of(label, model)
+    grid, results = _survey(model)
+    if not names:
+        title = f"Predicted {literal(model.target.name)}"
+        return _draw(ax, model, grid, numbers(results, "prediction"), title, cmap="viridis")
+    proba = probabilities(results, names)
+    values = proba.max(axis=1) if place is None else proba[:, place]
+    subject = "the likeliest class" if place is None else f"class {literal(names[place])}"
+    title = f"Probability of {subject}"
+    shades = _PALE[:: 1 if place else -1] if len(names) == 2 else ("white", "#aaaaaa")
+    return _draw(ax, model, grid, values, title, cmap=_ramp(*shades), vmin=0, vmax=1)
+
+
+def expected_k_map(model: Model | Location, ax: Axes | None = None) -> Axes:
+    """The posterior mean of k: large where labels are alike, and small where they change."""
+    model = as_model(model)
+    grid, results = _survey(model)
+    shades = _ramp("white", POSTERIOR)
+    return _draw(ax, model, grid, numbers(results, "k_mean"), "Expected k", cmap=shades)
+
+
+def _place_of(label: Any, model: Model) -> int:
+    names, classes = model.target.class_names, model.target.classes
+    for known in (names, [] if classes is None else classes.to_pylist()):
+        if label in known:
+            return known.index(label)
+    has = f"Its classes are {listed(names)}." if names else "It predicts a number."
+    raise InputError(f"The model has no class {shown(label)}. {has}")
+
+
+def _ramp(*shades: str) -> LinearSegmentedColormap:
+    return LinearSegmentedColormap.from_list("ramp", shades)
+
+
+def _survey(model: Model) -> tuple[tuple[Floats, ...], Any]:
+    """A grid over the training rows, and the results at its points."""
+    kinds = model.encoding.kinds
+    if list(kinds.values()) != ["number", "number"]:
+        raise InputError(
+            f"A map needs a model of two numeric features, and this has {listed(list(kinds))}."
+        )
+    low, high = model.features.min(axis=0), model.features.max(axis=0)
+    margin = np.where(high > low, 0.05 * (high - low), 0.5)
+    grid = tuple(np.meshgrid(*np.linspace(low - margin, high + margin, _STEPS).T))
+    return grid, model.predict({n: axis.ravel() for n, axis in zip(kinds, grid, strict=True)})
+
+
+def _draw(
+    ax: Axes | None, model: Model, grid: tuple[Floats, ...], values: Floats, title: str, **look: Any
+) -> Axes:
+    ax = axes(ax)
+    # Latitude comes first among the features, but north is up.
+    across, up = (1, 0) if model.settings.metric == "haversine" else (0, 1)
+    field = values.reshape(_STEPS, _STEPS)
+    mesh = ax.pcolormesh(grid[across], grid[up], field, shading="gouraud", rasterized=True, **look)
+    ax.figure.colorbar(mesh, ax=ax, label=title)
+    # Tie order is a hash, so the first rows are a fair sample.
+    points, labels = model.features[:_MOST_DOTS, [across, up]], model.labels[:_MOST_DOTS]
+    names = model.target.class_names
+    shades = [colour(int(label)) for label in labels] if names else GREY
+    ax.scatter(points[:, 0], points[:, 1], 14, shades, edgecolors="white", linewidths=0.4)
+    if names:
+        named = [literal(name, 20) for name in names[: len(PALETTE)]]
+        marks = [ax.scatter([], [], 20, colour(place)) for place in range(len(named))]
+        # matplotlib would drop a name that starts with an underscore.
+        legend = legend_above(ax, marks, ["name"] * len(named))
+        for text, name in zip(legend.get_texts(), named, strict=True):
+            text.set_text(name)
+    ax.set(xlabel=literal(model.encoding.names[across]), ylabel=literal(model.encoding.names[up]))
+    return ax

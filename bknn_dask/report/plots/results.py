@@ -1,0 +1,126 @@
+"""Plots of an output folder. Each takes the folder, or what `summarise` made of it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+from bknn_dask.arrays import Floats
+from bknn_dask.errors import InputError
+from bknn_dask.report.digest import Digest, summarise
+from bknn_dask.report.drawing import BLUE, GREY, RED, axes, legend_above, literal
+from bknn_dask.report.metrics import numbers
+from bknn_dask.storage import Location
+
+MOST_DOTS = 2_000
+_MOST_BARS = 12
+_FAINTEST = 1e-12  # of the highest likelihood
+
+
+def digest_of(output: Digest | Location, *, labelled: bool = False) -> Digest:
+    digest = output if isinstance(output, Digest) else summarise(output)
+    if not digest.scored:
+        raise InputError("The output has no scored rows to plot.")
+    if labelled and not digest.scores.rows:
+        raise InputError("This plot needs true labels: score with --labels.")
+    return digest
+
+
+def predictions(output: Digest | Location, ax: Axes | None = None) -> Axes:
+    """How many rows got each class, or a histogram of the predicted numbers."""
+    digest, ax = digest_of(output), axes(ax)
+    if not digest.classes:
+        _histogram(ax, digest.sample["prediction"])
+        ax.set_xlabel(f"Predicted {literal(digest.target)}")
+        return ax
+    order = np.argsort(-digest.predicted, kind="stable")
+    bars = [(literal(digest.classes[i], 24), digest.predicted[i]) for i in order[:_MOST_BARS]]
+    if len(rest := order[_MOST_BARS:]):
+        bars.append((f"({len(rest):,} more)", digest.predicted[rest].sum()))
+    names, counts = zip(*bars, strict=True)
+    drawn = ax.barh(range(len(bars)), counts, height=0.7, color=BLUE, tick_label=names)
+    ax.bar_label(drawn, [f"{count:,}" for count in counts], padding=3)
+    ax.set(xlabel=f"Rows by predicted {literal(digest.target)}", xlim=(0, 1.25 * max(counts)))
+    spare = max(4 - len(bars), 0) / 2 + 0.6
+    ax.set_ylim(len(bars) - 1 + spare, -spare)
+    ax.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    return ax
+
+
+def confidence(output: Digest | Location, ax: Axes | None = None) -> Axes:
+    """A histogram of the predicted class's probability, or of the predictive standard deviation."""
+    digest, ax = digest_of(output), axes(ax)
+    if digest.classes:
+        _histogram(ax, digest.sample["confidence"], (min(1 / len(digest.classes), 0.5), 1))
+        ax.set_xlabel("Probability of the predicted class")
+    else:
+        _histogram(ax, digest.sample["sd"])
+        ax.set_xlabel("Predictive standard deviation")
+    return ax
+
+
+def _histogram(ax: Axes, values: Floats, ends: tuple[float, float] | None = None) -> None:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        _nothing(ax)
+        return
+    low, high = ends or (values.min(), values.max())
+    spare = 0.0 if high - low > 1e-9 * abs(high) else max(0.5, 1e-3 * abs(high))
+    bins = int(np.clip(np.sqrt(len(values)), 5, 40))
+    counts, edges = np.histogram(values.clip(low, high), bins, (low - spare, high + spare))
+    ax.stairs(counts / len(values), edges, fill=True, color=BLUE)
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set_ylabel("Share of rows")
+
+
+def _nothing(ax: Axes) -> None:
+    ax.text(0.5, 0.5, "Not finite under this prior", ha="center", transform=ax.transAxes)
+
+
+def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
+    """What the model said against what happened, in groups of rows. The diagonal is ideal."""
+    digest, ax = digest_of(output, labelled=True), axes(ax)
+    if digest.classes:
+        bins = digest.scores.calibration()
+        rows, said, happened = ([b[n] for b in bins] for n in ("rows", "predicted", "observed"))
+        two = len(digest.classes) == 2
+        subject = f"class {literal(digest.classes[1], 24)}" if two else "the predicted class"
+        ax.set(xlabel=f"Probability of {subject}", ylabel="Share of rows where it was true")
+        ends = [0.0, 1.0]
+    else:
+        sd, error = digest.labelled_sample["sd"], digest.labelled_sample["error"]
+        order = np.argsort(sd)[: np.isfinite(sd).sum()]
+        if not len(order):
+            _nothing(ax)
+            return ax
+        groups = np.array_split(order, int(np.clip(len(order) // 20, 1, 10)))
+        rows = [len(group) for group in groups]
+        said, happened = ([np.sqrt(np.mean(v[g] ** 2)) for g in groups] for v in (sd, error))
+        ax.set(xlabel="Predictive standard deviation", ylabel="Root mean squared error")
+        ends = [0.9 * min(*said, *happened), 1.05 * max(*said, *happened)]
+    ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--", label="Ideal")
+    ax.plot(said, happened, color=BLUE, linewidth=1)
+    ax.scatter(said, happened, 10 + 50 * np.array(rows) / max(rows), BLUE, label="Group of rows")
+    legend_above(ax)
+    return ax
+
+
+def likelihood_against_error(output: Digest | Location, ax: Axes | None = None) -> Axes:
+    """The true label's highest likelihood at any k, against the error. Outliers lie low."""
+    digest, ax = digest_of(output, labelled=True), axes(ax)
+    assert digest.outliers is not None
+    dots = [digest.labelled_sample[name][:MOST_DOTS] for name in ("error", "max_likelihood")]
+    rings = [digest.errors(digest.outliers), numbers(digest.outliers, "max_likelihood")]
+    # A likelihood of zero has no place on a log scale, and is drawn at its foot.
+    floor = _FAINTEST * (min(np.nanmax(dots[1]), 1e300) or 1)
+    for each in (dots, rings):
+        each[1] = each[1].clip(floor, 1e300)
+    ax.scatter(*dots, 9, BLUE, alpha=0.4, linewidths=0, label="Rows")
+    ax.scatter(*rings, 36, "none", edgecolors=RED, label="Likeliest outliers")
+    if not digest.classes:
+        ax.set_yscale("log")
+    error = "1 - probability of the true class" if digest.classes else "Absolute error"
+    ax.set(xlabel=error, ylabel="Maximum likelihood over k")
+    legend_above(ax)
+    return ax
