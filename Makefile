@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test drills lint
+.PHONY: demo test drills lint benchmark
 
 demo: .venv/.run
 	$(BIN)/bknn demo
@@ -17,6 +17,9 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmark: .venv/.benchmark
+	$(BIN)/python -m benchmarks.race
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
