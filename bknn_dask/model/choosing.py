@@ -8,7 +8,7 @@ from bknn_dask.limits import MAX_FEATURES
 from bknn_dask.model.encoding import Feature
 from bknn_dask.model.examining import Unsuited, examine
 from bknn_dask.settings.model import ModelSettings
-from bknn_dask.values.indexes import index_columns
+from bknn_dask.values.frames import index_columns
 from bknn_dask.values.kinds import Column, Kind
 from bknn_dask.values.names import listed, locate, shown
 
@@ -84,7 +84,8 @@ def _without_constants(
     if len(constant) in (0, len(features)):
         return features
     notes.append(f"Left out of the features, as they never vary: {listed(constant)}.")
-    return [feature for feature in features if feature.name not in constant]
+    left_out = set(constant)
+    return [feature for feature in features if feature.name not in left_out]
 
 
 def _is_constant(feature: Feature, column: Column) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from bknn_dask.errors import InputError
-from bknn_dask.values.indexes import mark_index
+from bknn_dask.values.frames import mark_index
 from bknn_dask.values.names import fold, locate, shown
 from bknn_dask.values.text import spell
 

@@ -40,7 +40,9 @@ def examine(
         raise Unsuited("is empty")
     if declared == "text" or (declared and kind in ("text", "boolean")):
         kind = declared
-    elif kind == "text" and not pa.types.is_dictionary(column.type):
+    elif pa.types.is_dictionary(column.type) and kind in ("text", "number"):
+        kind = declared or "text"
+    elif kind == "text":
         kind = guess_kind(as_text(column))
     if kind == "boolean":
         return Feature(name=name, kind=kind, levels=BOOLEAN_LEVELS), []

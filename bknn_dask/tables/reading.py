@@ -16,8 +16,6 @@ from bknn_dask.values.kinds import check_kind
 from bknn_dask.values.names import fold, locate
 from bknn_dask.values.text import without_words
 
-EMPTY_FILE = "A file is empty."
-
 
 def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layout:
     """Check that a file has what is asked for, count its rows and cut it into partitions.
@@ -38,7 +36,7 @@ def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layo
 
         scan = text.Scan(source, request.settings, request.names)
         if not scan.dialect.names:
-            return Layout((), None, (EMPTY_FILE,))
+            return Layout((), None, ("The file is empty.",))
         kept = _check([pa.field(name, pa.string()) for name in scan.dialect.names], file, request)
         positions = find_columns(scan.dialect.names, file, request.columns, request.keep)
         names = scan.dialect.names

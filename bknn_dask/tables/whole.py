@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from bknn_dask.errors import InputError
@@ -13,15 +14,16 @@ from bknn_dask.tables import parquet
 from bknn_dask.tables.finding import find_files
 from bknn_dask.tables.formats import is_parquet, opened
 from bknn_dask.tables.plan import InputFile
-from bknn_dask.tables.reading import EMPTY_FILE, find_columns, key_column
+from bknn_dask.tables.reading import find_columns, key_column
 from bknn_dask.tables.schemas import stack
 from bknn_dask.tables.text import reading as text
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.tables.text.notation import Clues, convert_closely
+from bknn_dask.values.frames import category_columns, index_columns, mark_index
 from bknn_dask.values.guessing import guess_kind
-from bknn_dask.values.indexes import index_columns, mark_index
-from bknn_dask.values.kinds import Kind
+from bknn_dask.values.kinds import Kind, kind_of, plain
 from bknn_dask.values.names import find_column, fold, locate
+from bknn_dask.values.numbers import as_numbers
 from bknn_dask.values.text import as_text, without_words
 
 
@@ -54,8 +56,9 @@ class _Part:
     file: InputFile
     table: pa.Table
     all_names: list[str]
-    index: list[str]
+    stored: pa.Schema
     dialect: Dialect | None
+    notes: list[str]
 
 
 def read_table(
@@ -71,23 +74,26 @@ def read_table(
     Columns that `features` or `ignore` rule out are not read, and come back as nulls.
     Those in `categorical` stay as they are written.
     """
-    notes: list[str] = []
     parts, size = [], 0
     for file in find_files(inputs):
-        if part := _read_file(file, settings, _Choice(target, features, ignore), notes):
+        if part := _read_file(file, settings, _Choice(target, features, ignore)):
             parts.append(part)
             size += part.table.nbytes
             text.check_training_size(size)
     if not parts:
         raise InputError("The training set is empty: its files hold no rows.")
 
-    index = {name for part in parts for name in part.index}
+    index = {name for part in parts for name in index_columns(part.stored)}
     _align(parts, index)
     if texts := [part for part in parts if part.dialect]:
         kinds = _guess_kinds(texts, target, categorical)
         for part in texts:
-            part.table = _typed(part, kinds, settings, notes)
+            part.table = _typed(part, kinds, settings)
     table = stack([part.table for part in parts])
+    for name in category_columns(parts[0].stored).intersection(table.column_names):
+        if kind_of(table[name].type) in ("text", "number"):
+            position = table.schema.get_field_index(name)
+            table = table.set_column(position, name, plain(table[name]).dictionary_encode())
 
     read = set(map(fold, table.column_names))
     others = {fold(name): name for part in parts for name in part.all_names}
@@ -95,12 +101,11 @@ def read_table(
     unread += [name for name in ignore if fold(name) in read and name not in table.column_names]
     columns = [*table.columns, *[pa.nulls(table.num_rows)] * len(unread)]
     table = pa.Table.from_arrays(columns, table.column_names + unread)
+    notes = (note for part in parts for note in part.notes)
     return mark_index(table, sorted(index)), tuple(dict.fromkeys(notes))
 
 
-def _read_file(
-    file: InputFile, settings: TableSettings, choice: _Choice, notes: list[str]
-) -> _Part | None:
+def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _Part | None:
     """None for a file with no rows."""
     with opened(file) as source:
         scan = None
@@ -112,7 +117,6 @@ def _read_file(
         else:
             scan = text.Scan(source, settings, [choice.target, *choice.features])
             if not scan.dialect.names:
-                notes.append(EMPTY_FILE)
                 return None
             schema = pa.schema([(name, pa.string()) for name in scan.dialect.names])
 
@@ -127,13 +131,13 @@ def _read_file(
         table = scan.read_all(needed) if scan else parquet.read_all(stored, needed)
     if table.num_rows == 0:
         return None
-    notes += scan.notes if scan else ()
     columns = {name: table[name] for name in chosen}
     for key, name in enumerate(keys):
         if len(names) + key in positions:
             columns[name] = key_column(file, key, table)
     table = pa.table({n: without_words(c, settings.na_values) for n, c in columns.items()})
-    return _Part(file, table, all_names, index_columns(schema), scan.dialect if scan else None)
+    dialect, notes = (scan.dialect, list(scan.notes)) if scan else (None, [])
+    return _Part(file, table, all_names, schema, dialect, notes)
 
 
 def _align(parts: list[_Part], index: set[str]) -> None:
@@ -169,14 +173,12 @@ def _guess_kinds(parts: list[_Part], target: str, categorical: Sequence[str]) ->
     return kinds
 
 
-def _typed(
-    part: _Part, kinds: dict[str, Kind], settings: TableSettings, notes: list[str]
-) -> pa.Table:
+def _typed(part: _Part, kinds: dict[str, Kind], settings: TableSettings) -> pa.Table:
     assert part.dialect
     clues = Clues(kinds, part.dialect, settings)
     try:
         clues.see(part.table)
-        dialect = clues.settle(notes)
+        dialect = clues.settle(part.notes)
     except InputError as error:
         raise InputError(f"{part.file.name}: {error}") from None
     columns = dict(zip(part.table.column_names, part.table.columns, strict=True))
@@ -184,4 +186,15 @@ def _typed(
         if columns[name].type == pa.string():
             converted = convert_closely(columns[name], kind, name, dialect)
             columns[name] = without_words(converted, settings.na_values)
-    return pa.table(columns)
+    table = pa.table(columns)
+    if text.TOTALS in part.notes and any(map(_ends_with_its_sum, table.columns)):
+        part.notes[part.notes.index(text.TOTALS)] = "The last row holds totals, and is left out."
+        return table[:-1]
+    return table
+
+
+def _ends_with_its_sum(column: pa.ChunkedArray) -> bool:
+    if kind_of(column.type) != "number" or len(column) < 3:
+        return False
+    values = as_numbers(column).values
+    return bool(values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3))

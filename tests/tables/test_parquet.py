@@ -187,6 +187,16 @@ def test_an_index_may_be_stored_in_some_training_files_only(tmp_path):
     assert prepare(training(tmp_path), "y", ModelSettings(), None).features.shape == (6, 1)
 
 
+def test_pandas_categories_are_one_hot_even_if_they_are_numbers(tmp_path):
+    frame = pd.DataFrame({"n": [3, 10, 3], "s": ["1", "2", "2"], "y": [0, 1, 1]}).astype("category")
+    frame.to_parquet(tmp_path / "a.parquet")
+    frame[:1].to_parquet(tmp_path / "b.parquet")
+    for table in training(tmp_path), pa.Table.from_pandas(frame):
+        found = prepare(table, "y", ModelSettings(), None)
+        assert [feature.levels for feature in found.encoding.features] == [("10", "3"), ("1", "2")]
+        assert found.target.classes.to_pylist() == [0, 1]
+
+
 def test_empty_files_are_passed_over(tmp_path):
     write(tmp_path / "a.parquet", {"x": [1.0], "y": [1]})
     write(tmp_path / "b.parquet", {"x": pa.array([], pa.float64())})

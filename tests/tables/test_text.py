@@ -185,6 +185,12 @@ def test_a_row_of_totals_is_pointed_out(file):
     assert notes(file("y,x\ntotal,1\ntotal,2\n"), X) == ""
 
 
+@pytest.mark.parametrize(("last", "rows"), [("Total,3.5", 2), ("Total,9", 3), ("c,3.5", 3)])
+def test_training_leaves_out_totals_that_add_up(file, last, rows):
+    table, stated = tables.read_table(file(f"x,y\na,1\nb,2.5\n{last}\n"), TableSettings(), "y")
+    assert (len(table), "left out" in " ".join(stated)) == (rows, rows == 2)
+
+
 def test_a_column_that_looks_like_integers_for_a_million_rows(file):
     path = file("x,y\n" + "1,7\n" * 1_000_001 + "0.5,seven\n")
     found = read(path, XY, 400_000)

@@ -31,7 +31,8 @@ from bknn_dask.values.text import blank
 
 BLOCK_BYTES = 2**20
 _HEAD_BYTES = 2**18
-_TOTALS = re.compile(rb'\s*"?((grand )?totals?|sum|summe|gesamt):?"?\s*[,;\t|]', re.IGNORECASE)
+TOTALS = "The last row looks like totals, but is read as data like the rest."
+_TOTALS_ROW = re.compile(rb'\s*"?((grand )?totals?|sum|summe|gesamt):?"?\s*[,;\t|]', re.IGNORECASE)
 
 
 class Scan:
@@ -100,8 +101,8 @@ class Scan:
             del last_rows[:-2]
         if empty_rows:
             self._notes.append("Rows of nothing but delimiters are passed over.")
-        if [bool(_TOTALS.match(row)) for row in last_rows] == [False, True]:
-            self._notes.append("The last row looks like totals, but is read as data like the rest.")
+        if [bool(_TOTALS_ROW.match(row)) for row in last_rows] == [False, True]:
+            self._notes.append(TOTALS)
         if self._decode.encoding not in (None, "utf-8", self._settings.encoding):
             self._notes.append(f"The encoding is taken to be {self._decode.encoding} (--encoding).")
 
