@@ -1,23 +1,15 @@
 import os
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import click
 
 from bknn_dask import storage
-from bknn_dask.cli.facts import model_facts
+from bknn_dask.cli.facts import model_facts, run_facts
 from bknn_dask.cli.options import Command
 from bknn_dask.cli.reporter import Reporter
 from bknn_dask.cli.startup import skip_pandas
-from bknn_dask.cli.terminal import counted, plain
+from bknn_dask.cli.terminal import plain
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
-from bknn_dask.settings.base import flag
-
-if TYPE_CHECKING:
-    from bknn_dask.output.manifest import Manifest
-
-_SHOWN = 5
 
 
 @click.command("report", cls=Command)
@@ -51,23 +43,12 @@ def command(reporter: Reporter, output: str, html: str) -> None:
     marked = folder.complete
     digest = summarise(output, reporter.progress)
     manifest = digest.manifest
-    complete = marked and manifest.rows == sum(file.rows for file in manifest.files.values())
-    page = make_page(digest, complete, _facts(str(folder), manifest), model_facts(manifest.model))
+    complete = marked and manifest.rows == manifest.input_rows
+    run = [("Output", str(folder)), *run_facts(manifest)]
+    page = make_page(digest, complete, run, model_facts(manifest.model))
     storage.write_bytes(html, page.encode())
     reporter.close_bar()
     click.echo(plain(f"Saved the report to {html}"), err=True)
-
-
-def _facts(output: str, manifest: "Manifest") -> Iterator[tuple[str, str]]:
-    yield "Output", f"{output} ({counted(manifest.rows, 'row')})"
-    names = sorted(manifest.files)
-    shown = ", ".join(names[:_SHOWN]) + (", ..." if names[_SHOWN:] else "")
-    yield "Input", f"{counted(len(names), 'file')}: {shown}"
-    for name, value in manifest.job.options.items():
-        yield flag(name), ", ".join(value) if isinstance(value, list) else str(value)
-    for run in manifest.runs[-_SHOWN:]:
-        took = f"in {run.seconds['total']:.1f} s" if run.seconds else "so far"
-        yield "Run", f"{run.started}: {counted(run.rows, 'row')} {took}"
 
 
 def _identity(location: str) -> str:

@@ -84,7 +84,7 @@ def _classes(
     lanes = [(literal(n, 20), colour(i), {n}) for i, n in enumerate(names) if n in common]
     if others := set(labels) - common:
         lanes.append(("(others)", GREY, others))
-    height, ticks = 0.11 * top, {}
+    height, ticks = 0.14 * top, {}
     for number, (title, shade, members) in enumerate(lanes, 1):
         marks = [(k - 0.4, 0.8) for k, label in enumerate(labels, 1) if label in members]
         ax.broken_barh(marks, (-(number + 0.4) * height, 0.8 * height), color=shade, linewidth=0)

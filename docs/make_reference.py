@@ -1,0 +1,91 @@
+"""Write reference.md from the declarations of the commands and their settings.
+
+Run it after changing one: python docs/make_reference.py
+"""
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+
+from bknn_dask.cli import bknn
+from bknn_dask.settings.job import JOB_GROUPS
+
+PAGE = Path(__file__).with_name("reference.md")
+INTRODUCTION = """\
+<!-- Written by docs/make_reference.py. Change the declarations, then run that. -->
+
+# Commands and settings
+
+`bknn COMMAND --help` prints the same. `python -m bknn_dask` is the same command, and
+`bknn --version` names the release. A setting has one name throughout: `--max-neighbors` is
+`max_neighbors` in a job file and in Python."""
+FIELDS = {name: field for group in JOB_GROUPS for name, field in group.model_fields.items()}
+BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
+
+
+def page() -> str:
+    root = click.Context(bknn, info_name="bknn")
+    blocks = [INTRODUCTION, *paragraphs(bknn)[1:]]
+    shared: dict[str, list[click.Option]] = {}
+    for name in bknn.list_commands(root):
+        command = bknn.get_command(root, name)
+        context = click.Context(command, root, name)
+        sections: dict[str, list[click.Option]] = {}
+        for option in command.params:
+            if isinstance(option, click.Option):
+                sections.setdefault(getattr(option, "section", "Options"), []).append(option)
+        usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
+        blocks += [f"## bknn {name}", f"```text\n{usage}\n```", *paragraphs(command)]
+        blocks.append("\n".join(table(sections.pop("Options"), context)))
+        if sections:
+            links = (f"[{each.lower()}](#{each.lower().replace(' ', '-')})" for each in sections)
+            blocks.append(f"It also takes: {', '.join(links)}.")
+        shared |= sections
+    for title, options in shared.items():
+        about = next(inspect.getdoc(g) for g in JOB_GROUPS if g.__doc__.startswith(title))
+        about = about.removeprefix(f"{title}. ")
+        blocks += [f"## {title}", about, "\n".join(table(options, root))]
+    return "\n\n".join(blocks) + "\n"
+
+
+def paragraphs(command: click.Command) -> list[str]:
+    """Its help. What click leaves unwrapped is code."""
+    return [
+        f"```text\n{text[1:].strip()}\n```" if text.startswith("\b") else as_markdown(text)
+        for text in inspect.cleandoc(command.help).split("\n\n")
+    ]
+
+
+def table(options: Iterable[click.Option], context: click.Context) -> Iterator[str]:
+    yield "| Option | Meaning |"
+    yield "| --- | --- |"
+    for option in options:
+        spelling, _ = option.get_help_record(context)
+        sentences = [as_markdown(option.help), bounds(option), "Required." * option.required]
+        if option.show_default:
+            sentences.append(f"Default: {option.default}.")
+        cells = f"`{spelling}`", " ".join(filter(None, sentences))
+        yield "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def bounds(option: click.Option) -> str:
+    limits = FIELDS[option.name].metadata if option.name in FIELDS else []
+    parts = [
+        f"{words} {getattr(limit, key):,.12g}"
+        for limit in limits
+        for key, words in BOUNDS.items()
+        if hasattr(limit, key)
+    ]
+    return f"{' and '.join(parts).capitalize()}." if parts else ""
+
+
+def as_markdown(text: str) -> str:
+    """Flags become code, and a tilde does not strike anything out."""
+    return re.sub(r"(?<![`\w-])(--[a-z][a-z-]*|~/[\w.]*\w)", r"`\1`", text)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

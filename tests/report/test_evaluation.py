@@ -1,0 +1,181 @@
+import datetime
+import json
+
+import numpy as np
+import pyarrow.csv
+import pytest
+from scipy import stats
+from sklearn import metrics
+from sklearn.calibration import calibration_curve
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor, NearestNeighbors
+
+from bknn_dask import InputError
+from bknn_dask.report import evaluate, inputs
+from tests.report.cases import fitted, matrix, rows, with_column
+from tests.support import bknn, bknn_json, write
+
+DAYS = [datetime.date(2030, 1, day) for day in (1, 2, 3)]
+
+
+@pytest.fixture(autouse=True)
+def several_batches(monkeypatch):
+    monkeypatch.setattr(inputs, "_MOST_BATCH_ROWS", 128)
+
+
+def scaled(train, test):
+    spread = matrix(train).std(axis=0)
+    return matrix(train) / spread, matrix(test) / spread
+
+
+def others_labels(points, labels):
+    """The labels of each training row's other rows, nearest first."""
+    return labels[NearestNeighbors(n_neighbors=len(points) - 1).fit(points).kneighbors()[1]]
+
+
+def class_figures(truth, proba):
+    two, classes = proba.shape[1] == 2, range(proba.shape[1])
+    said = proba[:, 1] if two else proba.max(axis=1)
+    happened = truth == (1 if two else proba.argmax(axis=1))
+    observed, predicted = calibration_curve(happened, said, n_bins=10)
+    sizes = np.unique(np.digitize(said, np.linspace(0, 1, 11)[1:-1], True), return_counts=True)[1]
+    briers = [metrics.brier_score_loss(truth == each, proba[:, each]) for each in classes]
+    return {
+        "error": 1 - metrics.accuracy_score(truth, proba.argmax(axis=1)),
+        "log_loss": metrics.log_loss(truth, proba, labels=classes),
+        "brier": briers[1] if two else sum(briers),
+        "calibration_error": np.average(abs(observed - predicted), weights=sizes),
+    }
+
+
+def number_figures(truth, means, logs, lower, upper):
+    return {
+        "mean_absolute_error": metrics.mean_absolute_error(truth, means),
+        "mean_squared_error": metrics.mean_squared_error(truth, means),
+        "root_mean_squared_error": metrics.root_mean_squared_error(truth, means),
+        "log_likelihood": logs.mean(),
+        "coverage": np.mean((lower <= truth) & (truth <= upper)),
+        "interval_width": np.mean(upper - lower),
+    }
+
+
+@pytest.mark.parametrize("classes", [["no", "yes"], [False, True], [2, 10, 11, 30], DAYS])
+def test_figures_for_classes_are_scikit_learns(classes):
+    train, test = rows(120, 0, classes), rows(400, 1, classes)
+    known, truth = (np.array([classes.index(y) for y in t["y"].to_pylist()]) for t in (train, test))
+    model = fitted(train, task="classification")
+    found = evaluate(test, model)
+
+    proba = model.predict(test.to_pandas()).filter(like="proba_").to_numpy()
+    assert found.bknn == pytest.approx(class_figures(truth, proba), rel=1e-6)
+
+    points, targets = scaled(train, test)
+    votes = np.eye(len(classes))[others_labels(points, known)].cumsum(axis=1)
+    losses = [
+        ((v.argmax(axis=1) != known).sum(), ((v / k - np.eye(len(classes))[known]) ** 2).sum())
+        for k, v in enumerate(votes.swapaxes(0, 1), 1)
+    ]
+    assert found.plain_k == losses.index(min(losses)) + 1
+    plain = KNeighborsClassifier(found.plain_k).fit(points, known).predict_proba(targets)
+    assert found.plain_knn == pytest.approx(class_figures(truth, plain))
+
+    lead = (proba.argmax(axis=1) != truth).astype(int) - (plain.argmax(axis=1) != truth)
+    assert found.standard_errors["error"] == pytest.approx(stats.sem(lead))
+
+
+def test_figures_for_numbers_are_scikit_learns():
+    train, test = rows(120, 0), rows(400, 1)
+    known, truth, model = train["y"].to_numpy(), test["y"].to_numpy(), fitted(train)
+    found = evaluate(test, model, interval=0.8)
+
+    ours = model.predict(test.to_pandas(), labels="y", interval=0.8)
+    columns = ours[["prediction", "log_predictive", "lower", "upper"]].to_numpy().T
+    assert found.bknn == pytest.approx(number_figures(truth, *columns))
+
+    points, targets = scaled(train, test)
+    held_out = [
+        KNeighborsRegressor(k).fit(points, known).predict(None) - known for k in range(1, 40)
+    ]
+    errors = np.sqrt(np.mean(np.square(held_out), axis=1))
+    assert found.plain_k == errors.argmin() + 1
+    means = KNeighborsRegressor(found.plain_k).fit(points, known).predict(targets)
+    normal = stats.norm(means, errors.min())
+    expected = number_figures(truth, means, normal.logpdf(truth), *normal.interval(0.8))
+    assert found.plain_knn == pytest.approx(expected)
+
+
+def test_plain_knn_gets_the_users_scaling_but_no_learned_weights():
+    tables = rows(200, 0, "ab"), rows(300, 1, "ab")
+    train, test = (
+        table.append_column("c", [np.sin(1e6 * table["a"].to_numpy())]) for table in tables
+    )
+    train, test = (with_column(each, "y", each["a"].to_numpy() > 0) for each in (train, test))
+    model = fitted(train, scaling="learned")
+    assert model.settings.feature_weight["a"] > 2 * model.settings.feature_weight["c"]
+    learned = evaluate(test, model)
+    assert learned.plain_scaling == "standard"
+    assert learned.plain_knn == evaluate(test, fitted(train)).plain_knn
+    assert learned.winner("brier") == "bknn"
+
+    train, test = tables
+    raw = evaluate(test, fitted(train, scaling="none", metric="manhattan"))
+    plain = KNeighborsClassifier(raw.plain_k, p=1).fit(matrix(train), train["y"].to_pylist())
+    accuracy = plain.score(matrix(test), test["y"].to_pylist())
+    assert raw.plain_knn["error"] == pytest.approx(1 - accuracy)
+
+
+def test_rows_that_cannot_be_judged_are_counted_and_change_nothing():
+    model, test = fitted(rows(120, 0, "ab")), rows(300, 1, "ab")
+    holed = with_column(test, "a", [None] * 130 + test["a"].to_pylist()[130:])
+    holed = with_column(holed, "y", [*test["y"].to_pylist()[:-3], None, None, None])
+    found, clean = evaluate(holed, model), evaluate(test[130:-3], model)
+    assert found.left_out == {"'a' is missing": 130, "no usable label": 3}
+    assert found.rows == 167
+    assert found.bknn == pytest.approx(clean.bknn)
+    assert found.plain_knn == pytest.approx(clean.plain_knn)
+
+
+@pytest.mark.parametrize("classes", ["ab", [0, 1]])
+def test_a_new_class_is_a_mistake_for_both(classes):
+    found = evaluate(with_column(rows(2, 1), "y", ["new"] * 2), fitted(rows(50, 0, classes)))
+    assert found.bknn["error"] == found.plain_knn["error"] == 1
+    assert "never saw: 2" in found.notes[0]
+
+
+@pytest.mark.parametrize("labels", [[1.5], [1.5, 1.5, 1.5]])
+def test_labels_with_no_spread_still_give_valid_json(labels):
+    model = fitted(with_column(rows(len(labels), 0), "y", labels))
+    found = json.loads(json.dumps(evaluate(rows(5, 1), model).to_dict(), allow_nan=False))
+    assert found["plain_knn"]["log_likelihood"] is found["plain_knn"]["coverage"] is None
+    assert found["plain_knn"]["mean_absolute_error"] > 0
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (rows(5, 1).drop_columns("y"), {}, "no column 'y'"),
+        (rows(0, 1), {}, "the input has none"),
+        (with_column(rows(2, 1), "y", [None, None]), {}, "no usable label"),
+        (rows(5, 1), {"interval": 1.5}, "--interval cannot be"),
+        (rows(5, 1), {"cores": 0}, "--cores cannot be"),
+    ],
+)
+def test_bad_calls_are_refused(table, options, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(table, fitted(rows(30, 0)), **options)
+
+
+def test_the_command_reads_files_and_prints_a_table_or_json(tmp_path):
+    model, test = fitted(rows(120, 0)), rows(300, 1)
+    model.save(tmp_path / "model")
+    renamed = test.rename_columns(["a", "b", "truth"])
+    write(tmp_path / "in/first.parquet", renamed[:200])
+    pyarrow.csv.write_csv(renamed[200:], tmp_path / "in/second.csv")
+    words = "evaluate", tmp_path / "in", "--model", tmp_path / "model", "--labels", "truth"
+    expected, found = evaluate(test, model), bknn_json(*words)
+    assert found["bknn"] == pytest.approx(expected.bknn)
+    assert found["plain_knn"] == pytest.approx(expected.plain_knn)
+
+    text = bknn(*words).stdout
+    figures = [f"{found[each]['mean_absolute_error']:.4f}" for each in ("bknn", "plain_knn")]
+    assert text.splitlines()[1].split()[3:5] == figures
+    assert f"k = {expected.plain_k}," in text

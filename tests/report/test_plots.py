@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from bknn_dask import InputError
+from bknn_dask.report import explain, plots
+from tests.report.cases import MARKUP, fitted, rows
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def heights(ax):
+    return [patch.get_data().values for patch in ax.patches]
+
+
+def test_every_plot_takes_axes_or_makes_its_own(outputs):
+    pyplot.switch_backend("agg")
+    model = fitted(rows(50, 0, MARKUP[:3]))
+    subjects = dict.fromkeys(plots.__all__, outputs / "numbers")
+    subjects |= {"prediction_map": model, "expected_k_map": model}
+    subjects["posterior"] = explain(rows(1, 1), model)
+    for name, subject in subjects.items():
+        given = Figure().subplots()
+        assert getattr(plots, name)(subject, ax=given) is given
+        assert given.has_data()
+    assert pyplot.get_fignums() == []
+    made = plots.prediction_map(model)
+    assert made.figure is pyplot.gcf()
+    made.figure.canvas.draw()
+    assert [text.get_text() for text in made.get_legend().get_texts()][2] == "_[red]{{7*7}}"
+    pyplot.close("all")
+
+
+def test_each_label_stands_at_its_k(ax):
+    found = explain(rows(1, 3), fitted(rows(50, 0, "abc")))
+    plots.posterior(found, ax)
+    assert np.array_equal(heights(ax), [found.k_posterior, found.k_prior])
+    lanes = dict(zip(sorted(set(found.labels)), ax.collections, strict=True))
+    marks = {
+        round(path.vertices[:4, 0].mean()): label
+        for label, lane in lanes.items()
+        for path in lane.get_paths()
+    }
+    assert marks == dict(enumerate(found.labels, 1))
+
+
+def test_the_histogram_is_that_of_the_predictions(outputs, ax):
+    values = pd.read_parquet(outputs / "numbers").prediction.dropna()
+    (shares,) = heights(plots.predictions(outputs / "numbers", ax))
+    assert shares == pytest.approx(np.histogram(values, len(shares))[0] / len(values))
+
+
+@pytest.mark.parametrize(
+    ("classes", "plot", "options", "column"),
+    [
+        ([3, 7], plots.prediction_map, {}, "proba_7"),
+        ([3, 7], plots.prediction_map, {"label": 3}, "proba_3"),
+        ([3, 7], plots.expected_k_map, {}, "k_mean"),
+        (None, plots.prediction_map, {}, "prediction"),
+    ],
+)
+def test_a_map_shows_the_result_at_each_place(ax, classes, plot, options, column):
+    model = fitted(rows(50, 0, classes))
+    mesh = plot(model, ax, **options).collections[0]
+    a, b = np.asarray(mesh.get_coordinates()).reshape(-1, 2)[::97].T
+    expected = model.predict({"a": a, "b": b})[column].to_numpy()
+    assert np.asarray(mesh.get_array()).ravel()[::97] == pytest.approx(expected, rel=1e-5)
+
+
+def test_what_cannot_be_drawn_is_refused(outputs, ax):
+    with pytest.raises(InputError, match="two numeric features, and this has 'a'"):
+        plots.expected_k_map(fitted(rows(20, 0), features=["a"]), ax)
+    with pytest.raises(InputError, match="no class 'c'"):
+        plots.prediction_map(fitted(rows(20, 0, "ab")), ax, label="c")
+    with pytest.raises(InputError, match="score with --labels"):
+        plots.calibration(outputs / "unlabelled", ax)
+    with pytest.raises(InputError, match="no scored rows"):
+        plots.mean_posterior(outputs / "empty", ax)
