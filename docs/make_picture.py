@@ -10,7 +10,7 @@ from PIL import Image
 from bknn_dask import fit
 from bknn_dask.report import explain, plots
 
-TARGETS = {"A": (-0.5, 0.38), "B": (0.42, 0.5)}
+TARGETS = {"A": (-0.38, 0.36), "B": (0.16, 0.4)}
 
 random = np.random.default_rng(3)
 x, y = random.uniform(-1, 1, (2, 300))

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from bknn_dask.arrays import Floats
 from bknn_dask.errors import InputError
 from bknn_dask.model.model import Model
-from bknn_dask.report.drawing import GREY, PALETTE, POSTERIOR, axes, colour, legend_above, literal
+from bknn_dask.report.drawing import INK, PALETTE, POSTERIOR, axes, colour, legend_above, literal
 from bknn_dask.report.inputs import as_model
 from bknn_dask.report.metrics import numbers, probabilities
 from bknn_dask.storage import Location
@@ -87,15 +87,21 @@ def _draw(
     ax.figure.colorbar(mesh, ax=ax, label=title)
     # Tie order is a hash, so the first rows are a fair sample.
     points, labels = model.features[:_MOST_DOTS, [across, up]], model.labels[:_MOST_DOTS]
-    names = model.target.class_names
-    shades = [colour(int(label)) for label in labels] if names else GREY
-    ax.scatter(points[:, 0], points[:, 1], 14, shades, edgecolors="white", linewidths=0.4)
-    if names:
-        named = [literal(name, 20) for name in names[: len(PALETTE)]]
-        marks = [ax.scatter([], [], 20, colour(place)) for place in range(len(named))]
-        # matplotlib would drop a name that starts with an underscore.
-        legend = legend_above(ax, marks, ["name"] * len(named))
-        for text, name in zip(legend.get_texts(), named, strict=True):
-            text.set_text(name)
+    if names := model.target.class_names:
+        _class_dots(ax, points, labels, names)
+    else:
+        ax.scatter(points[:, 0], points[:, 1], 3, INK, linewidths=0)
     ax.set(xlabel=literal(model.encoding.names[across]), ylabel=literal(model.encoding.names[up]))
     return ax
+
+
+def _class_dots(ax: Axes, points: Floats, labels: Floats, names: tuple[str, ...]) -> None:
+    shades = [colour(int(label)) for label in labels]
+    ax.scatter(points[:, 0], points[:, 1], 14, shades, edgecolors="white", linewidths=0.4)
+    named = [literal(name, 20) for name in names[: len(PALETTE)]]
+    named += ["(others)"] if len(names) > len(PALETTE) else []
+    marks = [ax.scatter([], [], 20, colour(place)) for place in range(len(named))]
+    # matplotlib would drop a name that starts with an underscore.
+    legend = legend_above(ax, marks, ["name"] * len(named))
+    for text, name in zip(legend.get_texts(), named, strict=True):
+        text.set_text(name)

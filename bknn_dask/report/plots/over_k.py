@@ -15,6 +15,7 @@ from bknn_dask.storage import Location
 
 _MOST_LANES = 5
 _FEWEST_SHOWN = 20
+_MOST_APART = 80  # with more marks than this, the gaps between them would shimmer
 
 
 def posterior(explanation: Explanation, ax: Axes | None = None) -> Axes:
@@ -49,21 +50,15 @@ def _distributions(ax: Axes, prior: Floats, found: Floats, name: str) -> tuple[i
     last = int(min(max(*reach, _FEWEST_SHOWN), m))
     # The last entry holds the whole tail. It may run off the top, so as not to flatten the rest.
     body = max(found[:-1].max(), prior[:-1].max())
-    top = 1.1 * (
+    top = 1.2 * (
         max(body, min(found[-1], 1.5 * body)) if m > _FEWEST_SHOWN else max(body, found[-1])
     )
     edges = np.arange(m + 2) - 0.5
     ax.stairs(found, edges, fill=True, color=POSTERIOR, linewidth=0, label=name)
     ax.stairs(prior, edges, baseline=None, color=INK, linewidth=1.1, label="Prior")
-    if last == m and found[-1] >= 0.005:
-        ax.annotate(
-            f"{m} or more: {found[-1]:.0%}",
-            (m - 0.5, min(max(found[-1], 0.2 * top), 0.93 * top)),
-            xytext=(-3, 0),
-            textcoords="offset points",
-            ha="right",
-            color=POSTERIOR,
-        )
+    if last == m and max(found[-1], prior[-1]) >= 0.01:
+        tail = f"{m} or more: {found[-1]:.0%} (prior {prior[-1]:.0%})"
+        ax.text(m - 0.5 - m / 100, 0.99 * top, tail, ha="right", va="top", color=POSTERIOR)
     ax.set_xlim(-0.5 - last / 100, last + 0.5 + last / 100)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     legend_above(ax)
@@ -71,7 +66,7 @@ def _distributions(ax: Axes, prior: Floats, found: Floats, name: str) -> tuple[i
 
 
 def _percents(top: float) -> dict[float, str]:
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, top)
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top)
     return {tick: f"{tick * 100:.3g}%" for tick in ticks if tick <= min(top, 1)}
 
 
@@ -85,8 +80,9 @@ def _classes(
     if others := set(labels) - common:
         lanes.append(("(others)", GREY, others))
     height, ticks = 0.14 * top, {}
+    width = 0.8 if last <= _MOST_APART else 1
     for number, (title, shade, members) in enumerate(lanes, 1):
-        marks = [(k - 0.4, 0.8) for k, label in enumerate(labels, 1) if label in members]
+        marks = [(k - width / 2, width) for k, label in enumerate(labels, 1) if label in members]
         ax.broken_barh(marks, (-(number + 0.4) * height, 0.8 * height), color=shade, linewidth=0)
         ticks[-number * height] = title
     return -(len(lanes) + 0.7) * height, ticks
