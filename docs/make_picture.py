@@ -10,12 +10,12 @@ from PIL import Image
 from bknn_dask import fit
 from bknn_dask.report import explain, plots
 
-TARGETS = {"A": (-0.38, 0.36), "B": (0.16, 0.4)}
+TARGETS = {"A": (-0.5, 0.38), "B": (0.34, 0.4)}
 
 random = np.random.default_rng(3)
 x, y = random.uniform(-1, 1, (2, 300))
 colours = np.where(y > 0.9 * x + 0.3 * np.sin(5 * x) + 0.2, "blue", "orange")
-settings = {"hazard": 0.04, "outlier_prior": 0.01, "prior": {"concentration": 0.5}}
+settings = {"hazard": 0.03, "outlier_prior": 0.01, "prior": {"concentration": 0.5}}
 model = fit({"x": x, "y": y, "class": colours}, "class", scaling="none", **settings)
 
 figure = Figure((9.6, 4.4), dpi=100, layout="constrained")
@@ -32,7 +32,7 @@ for name, (across, up) in TARGETS.items():
     area.text(across, up, name, ha="center", va="center", weight="bold", size=9, bbox=mark)
     ax = plots.posterior(found, panels[name])
     ax.set_title(f"{name}: k is likeliest {k}", loc="left", weight="bold")
-    ax.set_xlim(-1, 60.5)
+    ax.set_xlim(-1, 74.5)
 panels["A"].set_xlabel("")
 panels["B"].get_legend().remove()
 

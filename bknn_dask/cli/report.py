@@ -11,16 +11,12 @@ from bknn_dask.cli.terminal import plain
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
 
+_PATH = click.Path(readable=False)
+
 
 @click.command("report", cls=Command)
-@click.argument("output", metavar="DIR", type=click.Path(readable=False))
-@click.option(
-    "--html",
-    required=True,
-    metavar="FILE",
-    type=click.Path(readable=False),
-    help="Where to save the page, outside DIR.",
-)
+@click.argument("output", metavar="DIR", type=_PATH)
+@click.option("--html", required=True, metavar="FILE", type=_PATH, help="The page, outside DIR.")
 @click.pass_obj
 def command(reporter: Reporter, output: str, html: str) -> None:
     """Make one HTML page about an output folder.

@@ -8,7 +8,6 @@ from typing import Any
 
 import jinja2
 
-from bknn_dask import __version__
 from bknn_dask.limits import MAX_NEIGHBORS
 from bknn_dask.report import digest as digests
 from bknn_dask.report import plots
@@ -62,7 +61,6 @@ def make_page(digest: Digest, complete: bool, run_facts: Facts, model_facts: Fac
         sure=digests.SURE,
         most_dots=MOST_DOTS,
         larger_m=min(2 * digest.m, digest.manifest.model["training_rows"], MAX_NEIGHBORS),
-        version=__version__,
     )
 
 

@@ -44,10 +44,8 @@ def mean_posterior(output: Digest | Location, ax: Axes | None = None) -> Axes:
 def _distributions(ax: Axes, prior: Floats, found: Floats, name: str) -> tuple[int, float]:
     """Draw both, as far as they matter. Returns the last k shown, and the height needed."""
     m = len(prior) - 1
-    reach = [
-        np.searchsorted(each.cumsum(), share) for each, share in ((found, 0.995), (prior, 0.9))
-    ]
-    last = int(min(max(*reach, _FEWEST_SHOWN), m))
+    reach = max(int((found.cumsum() < 0.995).sum()), int((prior.cumsum() < 0.9).sum()))
+    last = min(max(reach, _FEWEST_SHOWN), m)
     # The last entry holds the whole tail. It may run off the top, so as not to flatten the rest.
     body = max(found[:-1].max(), prior[:-1].max())
     top = 1.2 * (
@@ -58,7 +56,7 @@ def _distributions(ax: Axes, prior: Floats, found: Floats, name: str) -> tuple[i
     ax.stairs(prior, edges, baseline=None, color=INK, linewidth=1.1, label="Prior")
     if last == m and max(found[-1], prior[-1]) >= 0.01:
         tail = f"{m} or more: {found[-1]:.0%} (prior {prior[-1]:.0%})"
-        ax.text(m - 0.5 - m / 100, 0.99 * top, tail, ha="right", va="top", color=POSTERIOR)
+        ax.text(0.99 * m - 0.5, top, tail, ha="right", va="top", color=POSTERIOR, clip_on=True)
     ax.set_xlim(-0.5 - last / 100, last + 0.5 + last / 100)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     legend_above(ax)
