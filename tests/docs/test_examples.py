@@ -26,7 +26,7 @@ from tests.report.cases import NORMAL
 from tests.support import BIN, ROOT, SETTINGS, bknn, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SOURCES = sorted(path for path in ROOT.glob("bknn_dask/**/*.py") if ">>>" in path.read_text())
+SOURCES = sorted(path for path in ROOT.glob("bknn_dask/**/*.py") if ">>> " in path.read_text())
 BLOCK = re.compile(r"^(<!-- not run.*\n)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 SETTING_UP = re.compile(r"(make|git|(\S*/)?pip)\b")  # tests/package tries the installs
 
@@ -71,7 +71,7 @@ def scratch(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples_run(page, scratch, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(scratch, tmp_path / "page"))
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")

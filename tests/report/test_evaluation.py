@@ -179,3 +179,17 @@ def test_the_command_reads_files_and_prints_a_table_or_json(tmp_path):
     figures = [f"{found[each]['mean_absolute_error']:.4f}" for each in ("bknn", "plain_knn")]
     assert text.splitlines()[1].split()[3:5] == figures
     assert f"k = {expected.plain_k}," in text
+
+
+def test_plain_knn_gives_counts_a_probability_as_ours_does():
+    train, test = rows(120, 0), rows(100, 1)
+    train, test = (with_column(t, "y", np.exp(t["y"].to_numpy()).round()) for t in (train, test))
+    known, truth = train["y"].to_numpy(), test["y"].to_numpy()
+    found = evaluate(test, fitted(train, likelihood="poisson", prior={"shape": 1, "rate": 0.5}))
+
+    points, targets = scaled(train, test)
+    plain = KNeighborsRegressor(found.plain_k).fit(points, known)
+    normal = stats.norm(0, metrics.root_mean_squared_error(known, plain.predict(None)))
+    errors = abs(truth - plain.predict(targets))
+    masses = normal.sf(errors - 0.5) - normal.sf(errors + 0.5)
+    assert found.plain_knn["log_likelihood"] == pytest.approx(np.log(masses).mean())

@@ -76,8 +76,9 @@ def _histogram(ax: Axes, values: Floats, ends: tuple[float, float] | None = None
     ax.set_ylabel("Share of rows")
 
 
-def _nothing(ax: Axes) -> None:
+def _nothing(ax: Axes) -> Axes:
     ax.text(0.5, 0.5, "Not finite under this prior", ha="center", transform=ax.transAxes)
+    return ax
 
 
 def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
@@ -94,13 +95,12 @@ def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
         sd, error = digest.labelled_sample["sd"], digest.labelled_sample["error"]
         order = np.argsort(sd)[: np.isfinite(sd).sum()]
         if not len(order):
-            _nothing(ax)
-            return ax
+            return _nothing(ax)
         groups = np.array_split(order, int(np.clip(len(order) // 20, 1, 10)))
         rows = [len(group) for group in groups]
         said, happened = ([np.sqrt(np.mean(v[g] ** 2)) for g in groups] for v in (sd, error))
         ax.set(xlabel="Predictive standard deviation", ylabel="Root mean squared error")
-        ends = [0.9 * min(said + happened), 1.05 * max(said + happened)]
+        ends = [0.9 * np.min([said, happened]), 1.05 * np.max([said, happened])]
     ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--", label="Ideal")
     ax.plot(said, happened, color=BLUE, linewidth=1)
     ax.scatter(said, happened, 10 + 50 * np.array(rows) / max(rows), BLUE, label="Group of rows")
@@ -113,6 +113,8 @@ def likelihood_against_error(output: Digest | Location, ax: Axes | None = None) 
     digest, ax = digest_of(output, labelled=True), axes(ax)
     assert digest.outliers is not None
     dots = [digest.labelled_sample[name][:MOST_DOTS] for name in ("error", "max_likelihood")]
+    if not np.isfinite(dots[0]).any():
+        return _nothing(ax)
     rings = [digest.errors(digest.outliers), numbers(digest.outliers, "max_likelihood")]
     # A likelihood of zero has no place on a log scale, and is drawn at its foot.
     floor = _FAINTEST * (min(np.nanmax(dots[1]), 1e300) or 1)
