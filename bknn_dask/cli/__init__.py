@@ -14,6 +14,7 @@ import click
 from bknn_dask import __version__
 from bknn_dask.cli.reporter import Reporter
 from bknn_dask.errors import InputError, RunError, suggestion
+from bknn_dask.job.failures import classify
 
 log = logging.getLogger(__name__)
 
@@ -53,17 +54,14 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
                 raise
-            except (InputError, RunError, OSError, MemoryError) as error:
-                status = 2 if isinstance(error, InputError) else 1
-                message = str(error) or "Out of memory."
-                log.error("%s", message, extra={"facts": {"exit_status": status}})
             except KeyboardInterrupt as stop:
-                status = 1
-                message = f"Stopped by {stop or 'SIGINT'}. Run the same command to carry on."
-                log.error("%s", message, extra={"facts": {"exit_status": status}})
-            except Exception:
-                status = 1
-                log.exception("This is a bug in bknn.", extra={"facts": {"exit_status": status}})
+                failure: Exception = RunError(
+                    f"Stopped by {str(stop) or 'SIGINT'}. Run the same command to carry on."
+                )
+            except Exception as error:
+                failure = classify(error, f"carry out 'bknn {ctx.invoked_subcommand}'")
+            status = 2 if isinstance(failure, InputError) else 1
+            log.error("%s", failure, extra={"facts": {"exit_status": status}})
             raise click.exceptions.Exit(status)
 
 

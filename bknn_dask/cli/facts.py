@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from bknn_dask.cli.terminal import counted
+from bknn_dask.settings.base import flag
 
 if TYPE_CHECKING:
     from bknn_dask.job.summary import Summary
-    from bknn_dask.output.manifest import Reason
+    from bknn_dask.output.manifest import Manifest, Reason
 
 _MOST_LISTED = 12
 _REASONS_SHOWN = 5
+_RUNS_SHOWN = 5
 
 
 def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -56,8 +58,24 @@ def summary_facts(summary: "Summary") -> Iterator[tuple[str, str]]:
     yield from file_facts(summary.files)
     yield from unscored_facts(summary.unscored_rows, summary.reasons)
     if summary.new_rows:
-        yield "Seconds", stage_seconds(summary.seconds)
+        yield "Seconds", _stage_seconds(summary.seconds)
     yield from note_facts(summary.notes)
+
+
+def run_facts(manifest: "Manifest") -> Iterator[tuple[str, str]]:
+    """What an output folder was made from, and by which runs."""
+    files = f"{counted(len(manifest.files), 'file')}: {_listed(sorted(manifest.files))}"
+    yield "Input", f"{counted(manifest.input_rows, 'row')} in {files}"
+    for name, value in manifest.job.options.items():
+        yield flag(name), ", ".join(value) if isinstance(value, list) else str(value)
+    for run in manifest.runs[-_RUNS_SHOWN:]:
+        if run.seconds:
+            took = f"{run.seconds['total']:.1f} s ({_stage_seconds(run.seconds)})"
+            yield "Run", f"{run.started}: {counted(run.rows, 'row')} in {took}"
+        else:
+            yield "Run", f"{run.started}: not finished"
+    for run in manifest.runs[-1:]:
+        yield "Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())
 
 
 def file_facts(counts: Mapping[str, int]) -> Iterator[tuple[str, str]]:
@@ -76,7 +94,7 @@ def note_facts(notes: Sequence[str]) -> Iterator[tuple[str, str]]:
     return (("Note", note) for note in notes)
 
 
-def stage_seconds(seconds: Mapping[str, float]) -> str:
+def _stage_seconds(seconds: Mapping[str, float]) -> str:
     work = ", ".join(f"{stage} {seconds[stage]:.1f}" for stage in ("read", "score", "write"))
     return f"start-up {seconds['startup']:.1f}; over all threads, {work}"
 

@@ -4,15 +4,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bknn_dask import storage
-from bknn_dask.cli.facts import model_facts, stage_seconds, unscored_facts
+from bknn_dask.cli.facts import model_facts, run_facts, unscored_facts
 from bknn_dask.cli.options import Command, json_flag
 from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import counted, print_facts, print_json
 
 if TYPE_CHECKING:
     from bknn_dask.output.manifest import Manifest
-
-_RUNS_SHOWN = 5
 
 
 @click.command("info", cls=Command)
@@ -21,9 +19,7 @@ _RUNS_SHOWN = 5
 def command(location: str, as_json: bool) -> None:
     """Describe a model file or an output folder."""
     skip_pandas()
-    from bknn_dask.job.failures import patiently
-
-    result, facts = patiently(f"read {location}", 0, lambda: _describe(location))
+    result, facts = _describe(location)
     if as_json:
         print_json(result)
     else:
@@ -49,7 +45,7 @@ def _describe(location: str) -> tuple[dict[str, Any], Iterator[tuple[str, str]]]
         "format_version": manifest.format_version,
         "complete": complete,
         "rows": manifest.rows,
-        "input_rows": sum(source.rows for source in manifest.files.values()),
+        "input_rows": manifest.input_rows,
         "unscored_rows": manifest.unscored,
         "reasons": [reason.model_dump() for reason in manifest.reasons],
         "parts": len(manifest.parts),
@@ -69,20 +65,6 @@ def _folder_facts(result: dict[str, Any], manifest: "Manifest") -> Iterator[tupl
     else:
         yield "State", "complete" if result["complete"] else "incomplete: run its job to finish it"
     yield "Rows", f"{manifest.rows:,} in {counted(result['parts'], 'part')}"
-    yield (
-        "Input",
-        f"{counted(result['input_rows'], 'row')} in {counted(len(manifest.files), 'file')}",
-    )
     yield from unscored_facts(manifest.unscored, manifest.reasons)
-    for name, value in manifest.job.options.items():
-        shown = ", ".join(value) if isinstance(value, list) else str(value)
-        yield name.replace("_", " ").capitalize(), shown
-    for run in manifest.runs[-_RUNS_SHOWN:]:
-        if run.seconds:
-            took = f"{run.seconds['total']:.1f} s ({stage_seconds(run.seconds)})"
-            yield "Run", f"{run.started}: {counted(run.rows, 'row')} in {took}"
-        else:
-            yield "Run", f"{run.started}: not finished"
-    for run in manifest.runs[-1:]:
-        yield "Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())
+    yield from run_facts(manifest)
     yield from model_facts(manifest.model)

@@ -4,7 +4,6 @@ import json
 import logging
 import sys
 import time
-import traceback
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, Self
 
@@ -48,8 +47,6 @@ class Reporter(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage().rstrip()
-        if record.exc_info:
-            message += "\n" + "".join(traceback.format_exception(*record.exc_info)).rstrip()
         if self.log_format == "json":
             moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
             line = {"time": moment, "level": record.levelname.lower(), "message": redact(message)}

@@ -77,9 +77,8 @@ def open_cluster(settings: RunSettings, client: Client | None) -> Iterator[Clust
             client = _connect(str(settings.scheduler), settings.connect_timeout)
             stack.callback(_close, client.close)
         cluster = Cluster(client, settings.connect_timeout, threads)
-        if threads is None and find_spec("bokeh"):
-            with suppress(KeyError):  # a scheduler that serves no pages
-                link = cluster.ask("reach the scheduler", lambda: cluster.client.dashboard_link)
+        if threads is None:
+            link = cluster.ask("reach the scheduler", partial(_dashboard_link, client))
         if link:
             log.info("Dashboard: %s", link, extra={"facts": {"dashboard": redact(link)}})
         yield cluster
@@ -100,6 +99,16 @@ def _start_local(cores: int) -> LocalCluster:
             memory_limit=0,  # tasks keep nothing to spill, so pausing could only hang the run
             silence_logs=logging.ERROR,
         )
+
+
+def _dashboard_link(client: Client) -> str | None:
+    # A scheduler has an HTTP port, and so a link, even where it serves no dashboard.
+    with suppress(Exception):
+        if client.run_on_scheduler(
+            lambda dask_scheduler: bool(dask_scheduler.http_application.applications)
+        ):
+            return client.dashboard_link
+    return None
 
 
 def _connect(address: str, seconds: float) -> Client:

@@ -57,15 +57,15 @@ def take_inventory(
     if parts:
         check_outside(folder, [file.url for file in inputs])
     recorded = manifest.files if manifest else {}
-    names, urls = {file.name for file in inputs}, {storage.redact(file.url) for file in inputs}
+    names, urls = {file.name for file in inputs}, {recorded_url(file) for file in inputs}
     files, counts = {}, Counter[str]()
     for file in inputs:
         if (source := recorded.get(file.name)) and source.stamp == file.stamp:
-            files[file.name] = source.model_copy(update={"url": storage.redact(file.url)})
+            files[file.name] = source.model_copy(update={"url": recorded_url(file)})
         elif source and source.url not in urls and not (settings.prune or settings.overwrite):
             # Yesterday's `part-0.parquet` from another folder is no older version of today's.
             raise InputError(
-                f"{folder} holds results for {source.url}, and {storage.redact(file.url)} would "
+                f"{folder} holds results for {source.url}, and {recorded_url(file)} would "
                 f"take their place under the name {file.name!r}. Give the folder above both as "
                 "the input, choose another --output, or give --prune to replace them."
             )
@@ -99,6 +99,11 @@ def take_inventory(
     return Inventory(manifest, SUCCESS in listing, files, pending, ledger, by_state, notes)
 
 
+def recorded_url(file: InputFile) -> str:
+    """Without credentials, and fit for JSON even where the name on disk is not UTF-8."""
+    return storage.redact(file.url).encode(errors="backslashreplace").decode()
+
+
 def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:
     """Refuse inputs inside the output folder, where a run could delete or score its own files."""
     local = storage.is_local(folder.fs)
@@ -127,20 +132,24 @@ def _claim(
             "alone. Such files can confuse programs that read the folder."
         )
     has_parts = any(map(is_part_name, listing))
+    foreign = InputError(f"{folder} holds another program's output. Choose another --output.")
     if MANIFEST not in listing:
         if SUCCESS in listing and not has_parts:
-            raise InputError(f"{folder} holds another program's output. Choose another --output.")
+            raise foreign
         if (has_parts or any(not name.startswith(".") for name in others)) and not overwrite:
             raise InputError(
                 f"{folder} is not empty, and has no {MANIFEST} to say what it holds. Choose "
                 "another --output, or give --overwrite, which deletes only what bknn wrote."
             )
         return None, notes
+    manifest = None
     try:
         manifest = folder.stored_manifest(listing)
         if manifest.job != job:
             raise InputError(f"{folder} holds a different job: {_difference(manifest.job, job)}.")
     except InputError as error:
+        if not manifest and not has_parts:
+            raise foreign from None
         if overwrite:
             return None, notes
         raise InputError(f"{error} Choose another --output, or give --overwrite.") from None

@@ -8,9 +8,9 @@ from importlib.metadata import version
 import pyarrow as pa
 
 import bknn_dask
-from bknn_dask import storage, tables
+from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job.inventory import Inventory
+from bknn_dask.job.inventory import Inventory, recorded_url
 from bknn_dask.job.setup import Setup
 from bknn_dask.model.columns import join_kept
 from bknn_dask.output.folder import NO_ROWS, SUCCESS
@@ -62,7 +62,7 @@ class Publication:
         """Parts to rewrite: some of their rows must go, or a kept column has a wider type now."""
         files = {
             file.name: Source(
-                url=storage.redact(file.url), stamp=file.stamp, rows=layouts[file.name].rows
+                url=recorded_url(file), stamp=file.stamp, rows=layouts[file.name].rows
             )
             for file in inventory.pending
         }

@@ -44,7 +44,8 @@ def fit(
     if isinstance(train, list | tuple):
         if model is not None:
             _check_not_training_file(model, train)
-        table, notes = tables.read_table(train, text, target, options.features, options.ignore)
+        named = options.features, options.ignore, options.categorical
+        table, notes = tables.read_table(train, text, target, *named)
     else:
         table = to_arrow(train)
     report = (lambda stage, share: progress(stage, share, 1)) if progress else None

@@ -122,6 +122,10 @@ class Manifest(Record):
         return sum(part.rows for part in self.parts.values())
 
     @property
+    def input_rows(self) -> int:
+        return sum(source.rows for source in self.files.values())
+
+    @property
     def unscored(self) -> int:
         return sum(span.unscored for part in self.parts.values() for span in part.spans)
 

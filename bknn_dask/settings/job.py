@@ -110,7 +110,13 @@ class LogSettings(Settings):
     )
 
 
-JOB_GROUPS = (Locations, ColumnSettings, RunSettings, ModelSettings, TableSettings)
+JOB_GROUPS: tuple[type[Settings], ...] = (
+    Locations,
+    ColumnSettings,
+    RunSettings,
+    ModelSettings,
+    TableSettings,
+)
 
 
 def parse_groups(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> list[Any]:

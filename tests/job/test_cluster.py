@@ -77,7 +77,7 @@ def test_the_model_reaches_each_worker_once_and_is_freed(
         )
         assert leftovers(client)
         cluster.release()
-        assert run.result().exit_code == 0
+        assert run.result().exit_code == 0 and "Dashboard" not in run.result().stderr
     assert_same_rows(output, expected)
     pids = sorted(worker.pid for worker in cluster.workers[:2])
     assert sorted(cluster.events("loaded")[loaded:]) == pids
@@ -209,3 +209,12 @@ def test_a_signal_leaves_a_resumable_folder(
     assert finished and finished.items() < parts(output).items()
     assert_same_rows(output, expected)
     wait_for(lambda: not leftovers(client), 20)
+
+
+def test_the_dashboard_of_a_running_cluster_is_named(model, inputs, output, caplog):
+    pytest.importorskip("bokeh")
+    caplog.set_level("INFO", "bknn_dask")
+    options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, set_as_default=False, **options) as client:
+        score(inputs, model, output, client=client)
+        assert f"Dashboard: {client.dashboard_link}" in caplog.messages

@@ -7,6 +7,7 @@ import threading
 import urllib.request
 from collections import Counter
 
+import fsspec
 import psutil
 import pyarrow as pa
 import pytest
@@ -239,3 +240,19 @@ def test_a_failure_holds_no_credentials():
 )
 def test_which_failures_may_pass(error, kind):
     assert type(failures.classify(error, "read")) is kind
+
+
+def test_credentials_in_urls_reach_neither_logs_nor_the_output(model, inputs):
+    place, memory = "memory://me:hunter2@host", fsspec.filesystem("memory")
+    memory.put(f"{inputs}/", f"{place}/in/", recursive=True)
+    model.save(f"{place}/model.bknn")
+    words = ["score", f"{place}/in", "--model", f"{place}/model.bknn", "--output", f"{place}/out"]
+    try:
+        calls = [*words, "--json"], [*words, "--keep", "id"], ["info", f"{place}/out", "--json"]
+        results = [bknn(*call) for call in calls]
+        written = b"".join(memory.cat(f"{place}/out/*").values())
+    finally:
+        memory.rm(place, recursive=True)
+    assert [result.exit_code for result in results] == [0, 2, 0]
+    assert b"memory://host/in/day-0.parquet" in written and b"hunter2" not in written
+    assert not any("hunter2" in result.stdout + result.stderr for result in results)

@@ -169,16 +169,17 @@ def test_the_driver_is_killed_at_twenty_moments(
     expected, chance = expected_rows(model, inputs), random.Random(int(remote))
     cluster = ["--scheduler", own_cluster.start(workers=2).address] if remote else []
 
+    def words(output):
+        options = ["--partition-rows", chance.choice([200, 330]), *cluster]
+        return ["score", inputs, "--model", model_file, "--output", output, *options]
+
     def start(output):
         """A driver, from the moment that it first touches the output."""
-        options = ["--partition-rows", chance.choice([200, 330]), *cluster]
-        driver = processes.bknn(
-            "score", inputs, "--model", model_file, "--output", output, *options
-        )
+        driver = processes.bknn(*words(output))
         wait_for(lambda: any(output.glob(f"_leases/*_{driver.pid}_*")) or driver.poll() is not None)
         return driver
 
-    assert start(tmp_path / "warm-up").wait(120) == 0
+    assert bknn(*words(tmp_path / "warm-up")).exit_code == 0
     driver, began = start(tmp_path / "undisturbed"), time.monotonic()
     assert driver.wait(120) == 0
     duration, outcomes = time.monotonic() - began, []
@@ -197,7 +198,7 @@ def test_the_driver_is_killed_at_twenty_moments(
         outcomes.append((len(finished), marked))
         if marked:
             assert_equal_tables(pq.read_table(output), expected)
-        assert start(output).wait(120) == 0
+        assert bknn(*words(output)).exit_code == 0
         assert finished.items() <= parts(output).items()
         assert_same_rows(output, expected)
     print("parts and _SUCCESS at each kill:", outcomes)

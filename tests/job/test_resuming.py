@@ -1,5 +1,6 @@
 """Running again: resuming, incremental runs, and folders that hold something else."""
 
+import os
 import shutil
 from collections import Counter
 
@@ -139,6 +140,12 @@ def test_a_file_that_gets_another_name_is_not_doubled(model, inputs, output, tmp
     assert_same_rows(output, expected_rows(model, both))
 
 
+def test_a_file_whose_name_is_not_utf8(model, inputs, output):
+    (inputs / "day-0.parquet").rename(inputs / os.fsdecode(b"caf\xe9.parquet"))
+    assert score(inputs, model, output).rows == 1200
+    assert score(inputs, model, output).up_to_date
+
+
 def test_a_moved_input_is_recognised(model, inputs, output, tmp_path):
     score(inputs, model, output)
     assert score(inputs.rename(tmp_path / "mounted-elsewhere"), model, output).new_rows == 0
@@ -210,12 +217,13 @@ def test_overwrite_deletes_only_what_the_job_wrote(model, inputs, output):
     assert "'mine' and 1 more" in summary.notes[-1]
 
 
-def test_another_programs_output_is_refused(model, inputs, output):
+@pytest.mark.parametrize("name", ["_SUCCESS", "_manifest.parquet"])
+def test_another_programs_output_is_refused(model, inputs, output, name):
     write(output / "part-0.parquet", points(3))
-    (output / "_SUCCESS").touch()
+    write(output / name, points(0))
     with pytest.raises(InputError, match="another program"):
         score(inputs, model, output, overwrite=True)
-    assert set(snapshot(output)) == {"part-0.parquet", "_SUCCESS"}
+    assert set(snapshot(output)) == {"part-0.parquet", name}
 
 
 def test_an_input_is_never_deleted(model, inputs, output, tmp_path):

@@ -1,0 +1,63 @@
+"""Reading output folders, with a stored sample of each format version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from bknn_dask import InputError
+from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, OutputFolder
+from bknn_dask.output.manifest import FORMAT_VERSION
+from tests.support import bknn
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return shutil.copytree(STORED / f"v{FORMAT_VERSION}", tmp_path / "copy")
+
+
+def edit_manifest(folder, **changes):
+    schema = pq.read_schema(folder / MANIFEST)
+    fields = json.loads(pq.read_metadata(folder / MANIFEST).metadata[FOOTER_KEY]) | changes
+    with pq.ParquetWriter(folder / MANIFEST, schema.remove_metadata()) as writer:
+        writer.add_key_value_metadata({FOOTER_KEY: json.dumps(fields)})
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_stored_version_is_read(version):
+    folder = OutputFolder(STORED / f"v{version}")
+    manifest = folder.manifest()
+    assert folder.complete and manifest.job.options == {"keep": ["id"]}
+    assert (manifest.rows, manifest.input_rows, manifest.unscored) == (6, 6, 1)
+    assert manifest.kept.columns.names == ["id"]
+    assert {part.kept for part in manifest.parts.values()} == {manifest.kept.digest()}
+    rows = [row for batch in folder.batches(sorted(manifest.parts)) for row in batch.to_pylist()]
+    assert [row["id"] for row in rows] == list(range(6))
+    assert [(r.source_row, r.text) for r in manifest.reasons] == [(4, rows[4]["error"])]
+    assert bknn("info", folder.url).exit_code == 0
+
+
+def test_parts_that_the_manifest_does_not_list_speak_for_themselves(copy):
+    listed = OutputFolder(copy).manifest().parts
+    edit_manifest(copy, parts={})
+    assert OutputFolder(copy).manifest().parts == listed
+
+
+def test_a_manifest_longer_than_the_first_read(copy):
+    edit_manifest(copy, k_prior=[0.125] * 50_000)
+    assert len(OutputFolder(copy).manifest().k_prior) == 50_000
+
+
+def test_a_later_version_is_named(copy):
+    edit_manifest(copy, format_version=FORMAT_VERSION + 1)
+    with pytest.raises(InputError, match=f"format version {FORMAT_VERSION + 1}"):
+        OutputFolder(copy).manifest()
+
+
+def test_info_notices_a_part_that_has_gone(copy):
+    min(copy.glob("part-*")).unlink()
+    assert "parts have since been removed" in bknn("info", copy).stdout
