@@ -1,5 +1,7 @@
 """The `bknn` command: argument parsing and printing. Each command is a module with a `command`."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -107,4 +109,6 @@ def main() -> None:
     # Work is spread over --cores threads. BLAS would start a pool of its own as it loads.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Spares the exit a search for garbage among all that numba and Dask have loaded.
+    atexit.register(gc.freeze)
     bknn(prog_name="bknn")

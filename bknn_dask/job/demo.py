@@ -49,7 +49,7 @@ def run_demo(folder: str, rows: int, cores: int | None, progress: Progress | Non
         best_mistakes += int((_likelier_class(points) != labels).sum())
 
     log.info("Fitting. The first run also compiles the kernels.")
-    fitted = fit(train, "yc", model=model, hazard=0.05, cores=cores, progress=progress)
+    fitted = fit(train, "yc", model=model, max_neighbors=135, cores=cores, progress=progress)
     options: dict[str, Any] = {
         "keep": ["id", "yc"],
         "overwrite": True,
@@ -64,7 +64,7 @@ def run_demo(folder: str, rows: int, cores: int | None, progress: Progress | Non
         int((batch["prediction"].to_numpy() != batch["yc"].to_numpy()).sum())
         for batch in results.batches(parts, ["prediction", "yc"])
     )
-    sample = next(results.batches(parts, rows=200))
+    sample = next(results.batches(parts, rows=5_000))
     example = sample.slice(_most_telling(sample), 1).to_pylist()[0]
     files = {"Training set": train, "Targets": targets, "Model": model, "Results": output}
     return Demo(summary, mistakes / rows, best_mistakes / rows, example, files)

@@ -197,7 +197,7 @@ def test_the_demo(tmp_path, monkeypatch):
     error, best = map(float, re.findall(r"(?:Error|Best possible) +([\d.]+)%", result.stdout))
     scores = pq.read_table("bknn-demo/scores", columns=["prediction", "yc"]).to_pandas()
     assert error == pytest.approx(100 * (scores["prediction"] != scores["yc"]).mean(), abs=0.006)
-    assert 8 < best < error < best + 1.5
+    assert 8 < best < 10 and abs(error - best) < 0.5
     assert "rows/s" in result.stdout and "bknn-demo/scores" in result.stdout
 
 

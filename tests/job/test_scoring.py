@@ -25,7 +25,7 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize(("rows", "cores"), [(None, 1), (7, 2), (400, 3), (399, 2), (1000, 1)])
+@pytest.mark.parametrize(("rows", "cores"), [(None, 1), (23, 2), (400, 3), (399, 2), (1000, 1)])
 def test_any_partition_size_and_number_of_threads(model, inputs, output, expected, rows, cores):
     summary = score(inputs, model, output, partition_rows=rows, cores=cores)
     assert_same_rows(output, expected)
