@@ -53,7 +53,7 @@ def command(reporter: Reporter, output: str, rows: int, cores: str | None) -> No
     click.echo(
         f"\nTarget {row['id']} gets class {row['prediction']}, with P(class 1) = "
         f"{row['proba_1']:.2f}. Its posterior over k, the\nnumber of neighbours that are like it, "
-        f"has its mode at {row['k_map']} and its mean at {row['k_mean']:.1f}:\n"
+        f"has a mean of {row['k_mean']:.1f}:\n"
     )
     print_facts(_bars(row["k_posterior"]))
     click.echo()
