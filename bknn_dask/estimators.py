@@ -152,13 +152,19 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         features, labels = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        return self._fit(features, pa.array(self.classes_.tolist()).take(codes))
+        return self._fit(features, self._model_classes().take(codes))
+
+    def _model_classes(self) -> pa.Array:
+        """A table's reader trims text and takes a blank as missing, so such classes go by number."""
+        classes = self.classes_.tolist()
+        distinct = {str(name).strip() for name in classes} - {""}
+        return pa.array(classes if len(distinct) == len(classes) else range(len(classes)))
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Of shape (n_samples, n_classes), in the order of `classes_`."""
         results = self._score(X)
         names = proba_names(self.model_.target.class_names)
-        places = self.model_.target.encode(pa.array(self.classes_.tolist())).astype(int)
+        places = self.model_.target.encode(self._model_classes()).astype(int)
         return np.column_stack([results[names[place]].to_numpy() for place in places])
 
     def predict(self, X: ArrayLike) -> np.ndarray:

@@ -53,6 +53,19 @@ def is_local(fs: "AbstractFileSystem") -> bool:
     return "local" in fs.protocol
 
 
+def lies_within(location: Location, other: Location) -> bool:
+    """Whether `location` is `other` or is inside it, whatever links lead to either."""
+
+    def identity(each: Location) -> str:
+        fs, path = resolve(each)
+        place = (
+            Path(os.path.realpath(path)).as_posix() if is_local(fs) else fs.unstrip_protocol(path)
+        )
+        return place.rstrip("/") + "/"
+
+    return identity(location).startswith(identity(other))
+
+
 @contextmanager
 def naming(location: Location) -> Iterator[None]:
     """Turn the failures that a retry cannot cure into an `InputError` that names `location`."""

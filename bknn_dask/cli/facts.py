@@ -28,7 +28,7 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Likelihood", model["likelihood"]
     if model["prior"]:
         yield "Prior", _pairs(model["prior"])
-    yield "Hazard", "by run length" if model["hazard"] is None else _number(model["hazard"])
+    yield "Hazard", _hazard(model)
     yield "Outlier prior", _number(model["outlier_prior"])
     yield "Neighbours (m)", str(model["max_neighbors"])
     if model["learned"]:
@@ -42,6 +42,17 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Options", shlex.join(model["options"])
     yield "Checksum", model["checksum"]
     yield from note_facts(model["notes"])
+
+
+def _hazard(model: Mapping[str, Any]) -> str:
+    if model["hazard"] is None:
+        return "from a table of run lengths"
+    if shape := model.get("run_length_shape"):
+        return f"{_number(model['hazard'])}, with negative binomial run lengths of shape {shape:g}"
+    rate = model.get("hazard_distance_rate")
+    return _number(model["hazard"]) + (
+        f", rising with distance at the rate {rate:g}" if rate else ""
+    )
 
 
 def summary_headline(summary: "Summary") -> str:
@@ -105,7 +116,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
-    return _listed([f"{name}={_number(value)}" for name, value in values.items()])
+    return ", ".join(f"{name}={_number(value)}" for name, value in values.items())
 
 
 def _number(value: Any) -> str:

@@ -42,7 +42,7 @@ def _compiler(*, fused: bool, entry: bool) -> Callable[[Callable[..., Any]], Any
         options |= {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(function, **options)
+        dispatcher: Any = numba.njit(function, **options)
         if entry:
             with contextlib.suppress(RuntimeError):  # no folder is writable: compile each run
                 dispatcher._cache = _Cache(function)

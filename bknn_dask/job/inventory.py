@@ -1,6 +1,5 @@
 """Comparing the inputs with what an output folder already holds. Nothing here writes."""
 
-import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -106,17 +105,12 @@ def recorded_url(file: InputFile) -> str:
 
 def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:
     """Refuse inputs inside the output folder, where a run could delete or score its own files."""
-    local = storage.is_local(folder.fs)
-    inside = (os.path.realpath(folder.path) if local else folder.path).rstrip("/") + "/"
     for location in locations:
-        fs, path = storage.resolve(location)
-        if fs.protocol == folder.fs.protocol:
-            path = os.path.realpath(path) if local else path
-            if f"{path}/".startswith(inside):
-                raise InputError(
-                    f"The input {storage.redact(location)} lies in the output folder {folder}. "
-                    "Choose another --output."
-                )
+        if storage.lies_within(location, folder.url):
+            raise InputError(
+                f"The input {storage.redact(location)} lies in the output folder {folder}. "
+                "Choose another --output."
+            )
 
 
 def _claim(

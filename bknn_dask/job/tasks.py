@@ -67,7 +67,8 @@ class Receipt:
 
 def batch_rows(model: Model) -> int:
     """The most rows to score at once. Larger batches search faster, and take more memory."""
-    return max(1, min(_ROWS_IN_A_BATCH, _VALUES_IN_A_BATCH // (model.m + model.encoding.width)))
+    values = model.m + model.encoding.width + 4 * len(model.target.class_names)
+    return max(1, min(_ROWS_IN_A_BATCH, _VALUES_IN_A_BATCH // values))
 
 
 def read_rows(model: Model) -> int:

@@ -42,8 +42,10 @@ def fit(
     if isinstance(train, str | os.PathLike):
         train = [train]
     if isinstance(train, list | tuple):
-        if model is not None:
-            _check_not_training_file(model, train)
+        if model is not None and any(storage.lies_within(each, model) for each in train):
+            raise InputError(
+                f"--model {storage.redact(os.fspath(model))} is the training table, or its folder."
+            )
         named = options.features, options.ignore, options.categorical
         table, notes = tables.read_table(train, text, target, *named)
     else:
@@ -55,12 +57,3 @@ def fit(
     if model is not None:
         fitted.save(model)
     return fitted
-
-
-def _check_not_training_file(model: storage.Location, train: Any) -> None:
-    def identity(location: storage.Location) -> str:
-        fs, path = storage.resolve(location)
-        return os.path.realpath(path) if storage.is_local(fs) else fs.unstrip_protocol(path)
-
-    if identity(model) in map(identity, train):
-        raise InputError(f"--model {storage.redact(os.fspath(model))} is the training table.")

@@ -91,7 +91,8 @@ def _pieces(contents: Contents) -> Iterator[bytes | memoryview]:
         density=size,
         fit=record,
     )
-    text = header.model_dump_json().encode()
+    # Leaving defaults out lets a later release add a setting without changing any checksum.
+    text = header.model_dump_json(exclude_defaults=True).encode()
     text += b" " * (-len(text) % 8)
     yield _LENGTH.pack(len(text)) + text
     for array in arrays:
@@ -105,9 +106,12 @@ def checksum_of(contents: Contents) -> str:
     return digest.hexdigest()
 
 
-def encode(contents: Contents, checksum: str) -> bytes:
+def encode(contents: Contents) -> bytes:
     data = b"".join(
-        [_PREAMBLE.pack(MAGIC, FORMAT_VERSION, bytes.fromhex(checksum)), *_pieces(contents)]
+        [
+            _PREAMBLE.pack(MAGIC, FORMAT_VERSION, bytes.fromhex(checksum_of(contents))),
+            *_pieces(contents),
+        ]
     )
     if len(data) > MAX_MODEL_BYTES:
         raise InputError(f"The model is over the limit of {MAX_MODEL_BYTES:,} bytes.")

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from bknn_dask.arrays import Floats
 from bknn_dask.cores import serial_blas, usable_cores
-from bknn_dask.errors import InputError, suggestion
+from bknn_dask.errors import InputError
 from bknn_dask.model.checks import check_training_set
 from bknn_dask.model.learning.choosing import Progress
 from bknn_dask.model.learning.plan import learn
@@ -19,6 +19,7 @@ from bknn_dask.model.training_set import TrainingSet, prepare
 from bknn_dask.neighbors.ties import tie_order
 from bknn_dask.posterior.likelihoods.tabulated import Density, tabulate
 from bknn_dask.settings.model import ModelSettings
+from bknn_dask.values.names import find_column
 
 _SELF_SCALED = ("cosine", "mahalanobis", "haversine")
 
@@ -66,12 +67,13 @@ def _label_keys(training: TrainingSet) -> Floats:
 def _candidates(problem: Problem, settings: ModelSettings) -> list[ModelSettings]:
     """The user's settings under each likelihood that they leave possible."""
     names = problem.encoding.names
-    for name in settings.feature_weight:
-        if name not in names:
-            raise InputError(
-                f"--feature-weight names {name!r}, which is not a feature.{suggestion(name, names)}"
-            )
-    if all(settings.feature_weight.get(name, 1) == 0 for name in names):
+    weights = {}
+    for name, weight in settings.feature_weight.items():
+        try:
+            weights[find_column(names, name)] = weight
+        except InputError:
+            raise InputError(f"--feature-weight names {name!r}, which is not a feature.") from None
+    if all(weights.get(name, 1) == 0 for name in names):
         raise InputError("--feature-weight cannot be 0 for every feature.")
     likelihoods: list[str | None] = [settings.likelihood]
     if settings.likelihood is None and problem.table is None:
@@ -81,5 +83,9 @@ def _candidates(problem: Problem, settings: ModelSettings) -> list[ModelSettings
             sloped = "slope_precision" in map(base_key, settings.prior)
             likelihoods = ["linear"] if sloped else ["normal", "linear"]
     scaling = settings.scaling or ("none" if settings.metric in _SELF_SCALED else "learned")
-    update = {"scaling": scaling, "prior": dict(sorted(settings.prior.items()))}
+    update = {
+        "scaling": scaling,
+        "prior": dict(sorted(settings.prior.items())),
+        "feature_weight": {name: weights[name] for name in names if name in weights},
+    }
     return [settings.model_copy(update=update | {"likelihood": name}) for name in likelihoods]

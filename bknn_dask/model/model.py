@@ -90,7 +90,8 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """The facts that `bknn info` prints, ready for JSON."""
         settings = self.settings.model_dump(mode="json")
-        shown = "prior", "hazard", "outlier_prior", "max_neighbors", "metric", "scaling"
+        shown = ["hazard", "run_length_shape", "hazard_distance_rate", "outlier_prior"]
+        shown += ["max_neighbors", "metric", "scaling"]
         return {
             "checksum": self.checksum,
             "format_version": file.FORMAT_VERSION,
@@ -161,7 +162,7 @@ class Model:
         return self._problem, self.rows, self.settings, self._record
 
     def to_bytes(self) -> bytes:
-        return file.encode(self._contents, self.checksum)
+        return file.encode(self._contents)
 
     @classmethod
     def from_bytes(cls, data: bytes, name: str = "The model") -> "Model":

@@ -9,6 +9,7 @@ from bknn_dask.arrays import Floats, Mask
 from bknn_dask.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
+_TOO_LARGE = "a feature is too large to measure distances with"
 _POWERS = {"euclidean": 2.0, "manhattan": 1.0, "chebyshev": np.inf}
 
 Faults = dict[str, Mask]
@@ -28,13 +29,10 @@ class Metric:
         limit = min(1e100, 10 ** (290 / self.p) if self.p < np.inf else np.inf)
         limit /= max(1.0, self.scales.max())
         faults = self.faults(features)
-        if (
-            features.size
-            and max(np.fmax.reduce(features, None), -np.fmin.reduce(features, None)) > limit
-        ):
-            faults[f"a feature is too large to measure distances with (over {limit:.0e})"] = (
-                np.abs(features) > limit
-            ).any(axis=1)
+        if np.abs(features).max(initial=0) > limit:
+            faults[_TOO_LARGE] = (np.abs(features) > limit).any(axis=1) | faults.get(
+                _TOO_LARGE, False
+            )
         return faults
 
 
@@ -98,7 +96,7 @@ def _haversine(names: Sequence[str]) -> Metric:
 
 def _mahalanobis(features: Floats, names: Sequence[str]) -> Metric:
     centre, spread = features.mean(axis=0), features.std(axis=0)
-    spread[np.ptp(features, axis=0) == 0] = np.inf
+    spread[(np.ptp(features, axis=0) == 0) | (spread < 1e-100)] = np.inf
     standard = (features - centre) / spread
     variances, directions = np.linalg.eigh(standard.T @ standard / max(len(features) - 1, 1))
     if variances[0] <= 1e-11 * variances[-1]:
@@ -114,4 +112,7 @@ def _mahalanobis(features: Floats, names: Sequence[str]) -> Metric:
         # Unlike BLAS, einsum rounds a row the same way wherever it stands in a batch.
         return np.einsum("ij,jk->ik", x - centre, whitening)
 
-    return Metric(np.ones(len(centre)), 2, place)
+    def faults(x: Floats) -> Faults:
+        return {_TOO_LARGE: (np.abs(x - centre) > 1e100 * spread).any(axis=1)}
+
+    return Metric(np.ones(len(centre)), 2, place, faults=faults)

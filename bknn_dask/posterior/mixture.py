@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bknn_dask.arrays import Floats
 from bknn_dask.compiled.jit import kernel, step
+from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.shapes import INTERVALS, Shape
 
 _NEGLIGIBLE = 1e-11
@@ -23,7 +23,7 @@ class Mixture:
     shape: Shape
     origin: float = 0.0  # held apart, so that labels near 1e9 keep their digits
 
-    @cached_property
+    @lazy
     def _moments(self) -> Floats:
         moments = (np.resize(values, self.scales.shape[1]) for values in self.shape.moments)
         return mixture_moments(self.k_posterior, self.locations, self.scales, *moments)

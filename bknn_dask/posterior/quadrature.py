@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.compiled.jit import kernel, step
 from bknn_dask.compiled.lanes import WIDTH, Lanes, load, splat, store
 from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.recursion import Work, fold, make_work
 
 _TARGETS_AT_ONCE = 128  # bounds the table of densities
@@ -46,7 +46,7 @@ class GridPosterior:
             out[part] += log_peaks
         return out
 
-    @cached_property
+    @lazy
     def _solution(self) -> tuple[Floats, Floats]:
         (count, m), prior = self.labels.shape, _pad(self.prior)
         k_posterior, weights = np.empty((count, m + 1)), np.zeros((count, len(prior)))

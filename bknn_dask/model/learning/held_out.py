@@ -15,6 +15,7 @@ from bknn_dask.settings.model import ModelSettings
 
 MOST_HELD_OUT = 6000
 COVERAGE = 0.9
+_MOST_NEIGHBORS = 512  # a larger m would make every trial too slow
 _MISCOVERAGE = 100  # makes a miss by one point cost as much as 1% more error
 _LEAST_LOG_LIKELIHOOD = -50.0  # below that of the labels' own spread; bounds one wild label's say
 
@@ -32,7 +33,7 @@ class Score(NamedTuple):
     square: float
     log_likelihood: float
     coverage: float  # of the 90% interval, where that was asked for
-    classes: bool
+    classes: int
 
     def loss(self, likelihood_share: float) -> float:
         """log(MSE) / 2 - share * log likelihood, or for classes Brier score + log loss / 2.
@@ -46,7 +47,9 @@ class Score(NamedTuple):
 
     def figures(self) -> dict[str, float]:
         if self.classes:
-            return {"brier": self.square, "log_loss": -self.log_likelihood}
+            # With two classes, it is usual to count one of the two equal squares.
+            brier = self.square / 2 if self.classes == 2 else self.square
+            return {"brier": brier, "log_loss": -self.log_likelihood}
         return {"rmse": math.sqrt(self.square), "log_likelihood": self.log_likelihood}
 
 
@@ -61,7 +64,7 @@ class HeldOut:
     @classmethod
     def affordable(cls, problem: Problem, settings: ModelSettings, cores: int) -> "HeldOut":
         """Fewer rows where the likelihood, m or the number of features makes each one costly."""
-        m = cast(int, settings.max_neighbors)
+        m = min(cast(int, settings.max_neighbors), _MOST_NEIGHBORS)
         cost = max(problem.family(settings).cost * (m / 48) ** 2, problem.encoding.width / 40, 1)
         count = max(int(MOST_HELD_OUT / cost**0.5), 200)
         return cls(problem, min(count, len(problem.labels)), cores)
@@ -69,7 +72,7 @@ class HeldOut:
     def search(self, settings: ModelSettings, m: int) -> Found:
         metric = self.problem.metric(settings)
         points = metric.place(self.problem.features)
-        m = min(m, len(points) - 1)
+        m = min(m, len(points) - 1, _MOST_NEIGHBORS)
         index = Index(points, metric.scales, metric.p, m + 1)
         found = Found(np.empty((self.count, m)), np.empty((self.count, m), np.uint32))
 
@@ -106,7 +109,7 @@ class HeldOut:
 
         totals = np.sum(thread_map(sums, self.parts(np.arange(self.count)), self.cores), axis=0)
         square, log_likelihood, coverage = (totals / self.count).tolist()
-        return Score(square, log_likelihood, coverage, bool(sample.classes))
+        return Score(square, log_likelihood, coverage, len(sample.classes))
 
     def parts(self, rows: Integers) -> list[Integers]:
         """The same whatever the cores, so that sums round the same way."""

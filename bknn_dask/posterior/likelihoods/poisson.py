@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from bknn_dask.compiled.elementary import log_gamma
 from bknn_dask.compiled.jit import kernel
 from bknn_dask.compiled.lanes import WIDTH, load, splat, store
 from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.likelihood import Family, Infer, Neighbors, Prior, Sample
 from bknn_dask.posterior.mixture import mixture_moments
 from bknn_dask.posterior.recursion import Work, fold, gather, make_work
@@ -26,7 +26,7 @@ class CountPredictive:
     shapes: Floats
     rates: Floats
 
-    @cached_property
+    @lazy
     def _moments(self) -> Floats:
         means, variances = self.shapes / self.rates, (1 + self.rates) / self.rates**2
         return mixture_moments(self.k_posterior, means, self.shapes**0.5, 0 * variances, variances)

@@ -4,12 +4,12 @@ The centre's prior is Normal(mean, sd^2), on `grid_size` points within five sd o
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bknn_dask.arrays import Floats
 from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.likelihood import ANY, Family, Infer, Neighbors, Prior, Range, Sample
 from bknn_dask.posterior.mixture import Mixture
 from bknn_dask.posterior.quadrature import GridPosterior
@@ -25,7 +25,7 @@ class _Predictive(GridPosterior):
     noise: StudentT
     origin: float
 
-    @cached_property
+    @lazy
     def _over_grid(self) -> Mixture:
         centres = np.tile(self.centres, (len(self.weights), 1))
         scales = np.full(centres.shape, self.scale)

@@ -71,7 +71,10 @@ def tabulate(density: Density, labels: Floats) -> Table:
     # Outside its domain a density's formula tends to give NaN.
     logs = np.nan_to_num(logs, nan=_LOG_FLOOR, posinf=_LOG_FLOOR).clip(_LOG_FLOOR)
     return Table(
-        support, logs[:, weights > 0], weights[weights > 0] / weights.sum(), density.discrete
+        support,
+        logs.compress(weights > 0, axis=1),
+        weights[weights > 0] / weights.sum(),
+        density.discrete,
     )
 
 

@@ -1,0 +1,92 @@
+"""Timing whole processes."""
+
+import argparse
+import contextlib
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from bknn_dask.cores import usable_cores
+
+Command = Sequence[str | Path]
+BKNN = (sys.executable, "-m", "bknn_dask")
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_mb: float  # of the largest process
+    output: str
+
+
+def run(command: Command, cpus: set[int] | None = None) -> Run:
+    """Run `command` to its end, on `cpus` if given."""
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=errors)
+        if cpus:
+            psutil.Process(process.pid).cpu_affinity(sorted(cpus))
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - start, status
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            raise SystemExit(f"{command} failed:\n{errors.read()}")
+        unit = 1e6 if sys.platform == "darwin" else 1e3
+        return Run(seconds, usage.ru_maxrss / unit, output.read())
+
+
+def fresh(folder: Path) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
+def score(inputs: Path, model: Path, output: Path, *options: str) -> Command:
+    return [*BKNN, "score", inputs, "--model", model, "--output", fresh(output), "--json", *options]
+
+
+def alternate(jobs: Mapping[str, Callable[[], Run]], rounds: int) -> dict[str, Run]:
+    """Each job's median run. The jobs take turns, so that a slow spell hits them all."""
+    runs: dict[str, list[Run]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            runs[name].append(job())
+            print(f"  {name}: {runs[name][-1].seconds:.1f} s", file=sys.stderr, flush=True)
+    return {name: statistics.median_low(each) for name, each in runs.items()}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, each row as soon as it is known."""
+    for row in chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
+
+
+def print_machine() -> None:
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        name = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].splitlines()[0]
+    print(f"{name}, {usable_cores()} cores, Python {platform.python_version()}\n", flush=True)
+
+
+def timing_arguments(description: str | None, parts: Iterable[str]) -> argparse.Namespace:
+    """Parse the command line, and print what the figures are measured on."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument(
+        "--shrink", type=int, default=1, help="divide the targets, for a quick look"
+    )
+    arguments = parser.parse_args()
+    print_machine()
+    return arguments

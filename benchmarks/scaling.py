@@ -1,0 +1,168 @@
+"""How time and memory change with the size and the form of a job, on two classes."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import psutil
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from benchmarks.measure import BKNN, Run, alternate, print_table, run, score, timing_arguments
+from benchmarks.workloads import Workload, fit
+
+Rows = Iterator[list[str]]
+
+
+def job(inputs: Path, model: Path, *options: str, cpus: set[int] | None = None) -> Run:
+    with tempfile.TemporaryDirectory(dir=model.parent) as output:
+        return run(score(inputs, model, Path(output, "scores"), *options), cpus)
+
+
+def compare(name: str, base: Run, other: Run) -> list[str]:
+    times = f"{base.seconds:.1f} → {other.seconds:.1f}", f"{other.seconds / base.seconds:.2f}"
+    return [name, *times, f"{base.peak_mb:.0f} → {other.peak_mb:.0f}"]
+
+
+def targets(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    """Through a separate scheduler and worker, so that the driver's memory shows by itself."""
+    dask, address = [sys.executable, "-m", "dask"], folder / "scheduler.json"
+    common = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        str(address),
+    ]
+    start = partial(subprocess.Popen, stderr=subprocess.DEVNULL)
+    drivers, workers = [], []
+    for factor in 1, 10:
+        inputs = replace(base, targets=base.targets * factor).write_targets(
+            folder / "many", 20 * factor
+        )
+        address.unlink(missing_ok=True)
+        scheduler = start([*dask, "scheduler", "--port", "0", *common])
+        worker = start([*dask, "worker", "--no-nanny", "--nthreads", "2", *common])
+        try:
+            while not address.exists() or not address.read_text().endswith("}"):
+                time.sleep(0.1)
+            drivers.append(
+                job(inputs, model, "--scheduler", json.loads(address.read_text())["address"])
+            )
+            peak = Path(f"/proc/{worker.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+            workers.append(drivers[-1]._replace(peak_mb=int(peak) / 1e3))
+        finally:
+            for process in worker, scheduler:
+                process.terminate()
+                process.wait()
+    shutil.rmtree(folder / "many")
+    yield compare("Ten times the targets: the driver", *drivers)
+    yield compare("Ten times the targets: the worker", *workers)
+
+
+def training_rows(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    large = fit(
+        replace(base, training_rows=10**6).write_training_set(folder / "large"), "categorical"
+    )
+    jobs = {
+        name: partial(job, folder / "targets", each)
+        for name, each in (("small", model), ("large", large))
+    }
+    yield compare("Ten times the training rows", *alternate(jobs, rounds).values())
+
+
+def cores(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    half = replace(base, targets=base.targets // 2).write_targets(folder / "half", 10)
+    cpus = psutil.Process().cpu_affinity()[:2]
+
+    def apart() -> Run:
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(lambda cpu: job(half, model, "--cores", "1", cpus={cpu}), cpus))
+
+    together = partial(job, folder / "targets", model, "--cores", "2", cpus=set(cpus))
+    runs = alternate({"apart": apart, "together": together}, rounds)
+    yield compare("Two one-core jobs at once → one job on two cores", *runs.values())
+
+
+def small_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    forms = {"20": folder / "targets", "10,000": base.write_targets(folder / "small", 10_000)}
+    runs = alternate({name: partial(job, inputs, model) for name, inputs in forms.items()}, rounds)
+    yield compare("20 files → 10,000 files", *runs.values())
+
+
+def single_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    parts = replace(base, targets=base.targets * 5).write_targets(folder / "parts")
+    with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts from its parent's
+        pool.submit(_join, parts).result()
+    forms = parts, parts.with_suffix(".csv"), parts.with_suffix(".parquet")
+    runs = alternate({form.name: partial(job, form, model) for form in forms}, 1)
+    yield compare(
+        "Five times the targets: 20 files → one CSV file", runs["parts"], runs["parts.csv"]
+    )
+    yield compare(
+        "Five times the targets: 20 files → one row group", runs["parts"], runs["parts.parquet"]
+    )
+
+
+def _join(parts: Path) -> None:
+    table = pq.read_table(parts)
+    pyarrow.csv.write_csv(table, parts.with_suffix(".csv"))
+    pq.write_table(table, parts.with_suffix(".parquet"), row_group_size=len(table))
+
+
+def fitting(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    large = Workload(classes=0, features=8, training_rows=10**6).write_training_set(folder / "fit")
+    fitted = run([*BKNN, "fit", large, "--target", "y", "--model", large.with_suffix(".bknn")])
+    yield [
+        "`bknn fit`, 1,000,000 rows of 8 features",
+        f"{fitted.seconds:.0f}",
+        "",
+        f"{fitted.peak_mb:.0f}",
+    ]
+
+
+def start_up(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    small = replace(base, features=4, training_rows=250, targets=1000)
+    inputs = small.write_targets(folder / "tiny", 1)
+    tiny = fit(small.write_training_set(folder / "tiny-model"), "categorical")
+    jobs = {
+        "`bknn --help`": partial(run, [*BKNN, "--help"]),
+        "250 training rows, 1,000 targets": partial(job, inputs, tiny),
+    }
+    for name, each in alternate(jobs, 5).items():
+        yield [name, f"{each.seconds:.2f}", "", f"{each.peak_mb:.0f}"]
+
+
+PARTS = {
+    part.__name__: part
+    for part in (targets, training_rows, cores, small_files, single_files, fitting, start_up)
+}
+
+
+def main() -> None:
+    arguments = timing_arguments(__doc__, PARTS)
+    base = Workload(targets=Workload.targets // arguments.shrink)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        model = fit(base.write_training_set(folder), "categorical")
+        job(min(base.write_targets(folder / "targets").iterdir()), model)  # compiles the kernels
+        rows = (
+            row
+            for part in arguments.parts
+            for row in PARTS[part](folder, model, base, arguments.rounds)
+        )
+        print_table(["Change", "Seconds", "Ratio", "Peak memory (MB)"], rows)
+
+
+if __name__ == "__main__":
+    main()

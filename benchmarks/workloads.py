@@ -1,0 +1,63 @@
+"""Synthetic tables and models for the speed benchmarks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.measure import BKNN, run
+
+_GIVEN = ["--hazard", "0.05", "--outlier-prior", "0.05", "--max-neighbors", "135"]
+_PRIORS = {
+    "categorical": ["concentration=10"],
+    "normal-known-variance": ["mean=0", "sd=1.5", "noise_sd=0.3"],
+    "normal": ["mean=0", "kappa=0.05", "shape=2", "scale=0.1"],
+}
+
+
+@dataclass(frozen=True)
+class Workload:
+    classes: int = 2  # 0 for a regression
+    features: int = 4
+    training_rows: int = 100_000
+    targets: int = 2_000_000
+    duplicates: bool = False
+
+    def draw(self, rows: int, seed: int) -> pa.Table:
+        """Gaussian features, or whole numbers on a grid with a tenth as many points as rows."""
+        random, shape = np.random.default_rng(seed), (rows, self.features)
+        side = round((self.training_rows / 10) ** (1 / self.features))
+        x = random.integers(0, side, shape) if self.duplicates else random.normal(size=shape)
+        return pa.table({f"x{i}": x[:, i] for i in range(self.features)})
+
+    def training_set(self) -> pa.Table:
+        table = self.draw(self.training_rows, seed=0)
+        x = [(column - np.mean(column)) / np.std(column) for column in map(np.array, table.columns)]
+        noise = 0.3 * np.random.default_rng(1).normal(size=len(table))
+        y = np.sin(2 * x[0]) + x[1] * x[2] / 2 + np.tanh(x[3]) + noise
+        if self.classes:
+            y = np.digitize(y, np.quantile(y, np.arange(1, self.classes) / self.classes))
+        return table.append_column("y", pa.array(y))
+
+    def write_training_set(self, folder: Path) -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        pq.write_table(self.training_set(), folder / "train.parquet")
+        return folder / "train.parquet"
+
+    def write_targets(self, folder: Path, files: int = 20) -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        for i in range(files):
+            pq.write_table(self.draw(self.targets // files, 2 + i), folder / f"{i:05}.parquet")
+        return folder
+
+
+def fit(train: Path, likelihood: str | None) -> Path:
+    """A model with every setting given, or with no likelihood, one from no options at all."""
+    model, options = train.with_name(f"{likelihood or 'learned'}.bknn"), []
+    if likelihood:
+        options = [*_GIVEN, "--scaling", "none", "--likelihood", likelihood]
+        options += [word for pair in _PRIORS[likelihood] for word in ("--prior", pair)]
+    run([*BKNN, "fit", train, "--target", "y", "--model", model, *options])
+    return model

@@ -1,0 +1,78 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_iris
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import NearestNeighbors
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from bknn_dask import fit
+from bknn_dask.estimators import BayesianKNNClassifier, BayesianKNNRegressor
+from bknn_dask.settings.model import ModelSettings
+from tests.model.samples import CLASSES, NUMBERS, wavy
+
+FRAME = wavy(120).to_pandas()
+X, Y = FRAME[["x0", "x1"]], FRAME["y"]
+
+
+@pytest.mark.parametrize("kind", [BayesianKNNClassifier, BayesianKNNRegressor])
+def test_scikit_learns_own_checks(kind):
+    assert "passed" in {result["status"] for result in check_estimator(kind())}
+
+
+def test_every_setting_that_applies_to_a_matrix_is_a_parameter():
+    about_tables = {"features", "ignore", "categorical", "numeric", "task", "missing"}
+    assert set(BayesianKNNRegressor().get_params()) == set(
+        ModelSettings.model_fields
+    ) - about_tables | {"n_jobs"}
+
+
+def test_the_regressor_is_the_same_model():
+    estimator = BayesianKNNRegressor(**NUMBERS).fit(X, Y)
+    expected = fit(FRAME, "y", **NUMBERS).predict(X, interval=0.8)
+    np.testing.assert_array_equal(
+        estimator.predict(X, return_std=True), expected[["prediction", "prediction_sd"]].T
+    )
+    np.testing.assert_array_equal(estimator.predict_interval(X, 0.8), expected[["lower", "upper"]])
+    np.testing.assert_array_equal(estimator.k_posterior(X), np.stack(expected["k_posterior"]))
+
+
+@pytest.mark.parametrize(
+    "classes", [["b", "NA", " a"], [3, 10, -2], [True, False], ["1", "01", "1.0"], ["a", "A", ""]]
+)
+def test_labels_come_back_as_they_were(classes):
+    labels = np.repeat(classes, 20)
+    features = np.repeat(np.arange(len(classes)), 20)[:, None] * 1.0
+    assert (
+        BayesianKNNClassifier(**CLASSES).fit(features, labels).predict(features) == labels
+    ).all()
+
+
+@pytest.mark.parametrize("count", [3, 100])
+@pytest.mark.parametrize("targets", [X[:9] + 0.1, None])
+def test_kneighbors_is_scikit_learns(targets, count):
+    ours = (
+        BayesianKNNRegressor(**NUMBERS | {"scaling": "none"}).fit(X, Y).kneighbors(targets, count)
+    )
+    np.testing.assert_allclose(ours, NearestNeighbors().fit(X).kneighbors(targets, count))
+
+
+def test_pipeline_grid_search_and_pickling():
+    features, labels = load_iris(return_X_y=True)
+    pipeline = make_pipeline(StandardScaler(), BayesianKNNClassifier(**CLASSES))
+    search = GridSearchCV(pipeline, {"bayesianknnclassifier__hazard": [0.05, 0.3]}, cv=3).fit(
+        features, labels
+    )
+    assert search.best_score_ > 0.9
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(search)).predict_proba(features), search.predict_proba(features)
+    )
+
+
+def test_a_feature_may_be_called_y():
+    features = pd.DataFrame({"y": X["x0"], "Y_": X["x1"]})
+    assert BayesianKNNRegressor(**NUMBERS).fit(features, Y).score(features, Y) > 0.9
