@@ -32,9 +32,9 @@ def main(
         results = dd.from_dask_array(model.predict(rows), columns="prediction").to_frame()
     options = {"num_workers": usable_cores(), "chunksize": 1, "multiprocessing.context": "fork"}
     # scikit-learn's brute force has threads of its own, and is best left alone with the cores.
-    with dask.config.set(options, scheduler=scheduler):
-        with threadpool_limits(None if scheduler == "synchronous" else 1):
-            results.to_parquet(output, write_index=False)
+    threads = None if scheduler == "synchronous" else 1
+    with dask.config.set(options, scheduler=scheduler), threadpool_limits(threads):
+        results.to_parquet(output, write_index=False)
 
 
 if __name__ == "__main__":

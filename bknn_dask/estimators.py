@@ -155,7 +155,7 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         return self._fit(features, self._model_classes().take(codes))
 
     def _model_classes(self) -> pa.Array:
-        """A table's reader trims text and takes a blank as missing, so such classes go by number."""
+        """Text is trimmed and a blank is missing, so classes that would be lost go by number."""
         classes = self.classes_.tolist()
         distinct = {str(name).strip() for name in classes} - {""}
         return pa.array(classes if len(distinct) == len(classes) else range(len(classes)))

@@ -1,5 +1,3 @@
-import os
-
 import click
 
 from bknn_dask import storage
@@ -25,7 +23,7 @@ def command(reporter: Reporter, output: str, html: str) -> None:
     calibration and the likeliest outliers.
     """
     require("plot", "matplotlib", "jinja2")
-    if _identity(html).startswith(_identity(output)):
+    if storage.lies_within(html, output):
         raise InputError(
             f"--html {html} is inside {output}, where it would stop Parquet readers from opening "
             "the folder. Save it elsewhere."
@@ -45,10 +43,3 @@ def command(reporter: Reporter, output: str, html: str) -> None:
     storage.write_bytes(html, page.encode())
     reporter.close_bar()
     click.echo(plain(f"Saved the report to {html}"), err=True)
-
-
-def _identity(location: str) -> str:
-    """Ends in a slash, so that what is inside a folder starts with the folder's."""
-    fs, path = storage.resolve(location)
-    place = os.path.realpath(path) if storage.is_local(fs) else fs.unstrip_protocol(path)
-    return place.replace(os.sep, "/").rstrip("/") + "/"
