@@ -22,7 +22,8 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+# An old matplotlib uses names that a new pyparsing warns of, which says nothing about our plots.
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning", "ignore:.*deprecated")
 @pytest.mark.parametrize(("known", "truth", "settings"), CASES.values(), ids=CASES)
 def test_every_command_copes(known, truth, settings, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -100,7 +100,7 @@ def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
         rows = [len(group) for group in groups]
         said, happened = ([np.sqrt(np.mean(v[g] ** 2)) for g in groups] for v in (sd, error))
         ax.set(xlabel="Predictive standard deviation", ylabel="Root mean squared error")
-        ends = [0.9 * np.min([said, happened]), 1.05 * np.max([said, happened])]
+        ends = [0.9 * min(said + happened), 1.05 * max(said + happened)]
     ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--", label="Ideal")
     ax.plot(said, happened, color=BLUE, linewidth=1)
     ax.scatter(said, happened, 10 + 50 * np.array(rows) / max(rows), BLUE, label="Group of rows")
@@ -117,7 +117,7 @@ def likelihood_against_error(output: Digest | Location, ax: Axes | None = None) 
         return _nothing(ax)
     rings = [digest.errors(digest.outliers), numbers(digest.outliers, "max_likelihood")]
     # A likelihood of zero has no place on a log scale, and is drawn at its foot.
-    floor = _FAINTEST * (min(np.nanmax(dots[1]), 1e300) or 1)
+    floor = _FAINTEST * (min(float(np.nanmax(dots[1])), 1e300) or 1)
     ax.scatter(dots[0], dots[1].clip(floor, 1e300), 9, BLUE, alpha=0.4, linewidths=0, label="Rows")
     look: dict[str, Any] = {"edgecolors": RED, "label": "Likeliest outliers"}
     ax.scatter(rings[0], rings[1].clip(floor, 1e300), 36, "none", **look)
