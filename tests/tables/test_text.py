@@ -275,7 +275,9 @@ def test_what_cannot_be_split_is_one_partition_in_even_batches(file, small_block
     assert partition.rows == 500
 
 
-@pytest.mark.parametrize("content", ["", "\n \n", "\ufeff", "x,y\n", "x,y", gzip.compress(b"")])
+@pytest.mark.parametrize(
+    "content", ["", "\n \n", "\ufeff", "x,y\n", "x,y", gzip.compress(b"", mtime=0)]
+)
 def test_files_with_no_rows(file, content):
     assert [layout.rows for layout in layouts(file(content), request(XY))] == [0]
     with pytest.raises(InputError, match="training set is empty"):
