@@ -49,7 +49,11 @@ def run_shell(code, names):
         )
 
 
-RUNNERS = {"sh": run_shell, "python": exec, "sql": lambda code, names: duckdb.execute(code)}
+RUNNERS = {
+    "sh": run_shell,
+    "python": exec,
+    "sql": lambda code, names: duckdb.connect().execute(code),
+}
 
 
 def table(rows, first_id):

@@ -19,7 +19,7 @@ READERS = {
     "pandas": lambda path: pa.Table.from_pandas(pd.read_parquet(path)),
     "dask": lambda path: pa.Table.from_pandas(dd.read_parquet(path).compute(scheduler="sync")),
     "polars": lambda path: pl.read_parquet(path).to_arrow(),
-    "duckdb": lambda path: pa.table(duckdb.read_parquet(path).arrow()),
+    "duckdb": lambda path: pa.table(duckdb.connect().read_parquet(path).arrow()),
 }
 
 
