@@ -38,6 +38,7 @@ class Model:
         self.features, self.labels, self.rows = problem.features, problem.labels, rows
         self.m = cast(int, settings.max_neighbors)
         self._scorer = Scorer(problem, settings)
+        self.discrete = self._scorer.family.discrete
 
     def predict(
         self,

@@ -31,7 +31,7 @@ class PlainKNN:
         problem = Problem(model.encoding, model.target, model.features, model.labels)
         self.scaling, self._cores = settings.scaling, cores
         self._classes, self._labels = len(model.target.class_names), model.labels
-        self._counts = settings.likelihood == "poisson"
+        self._counts = model.discrete and not self._classes
         self.k, self._sd = 1, np.nan
         if len(self._labels) > 1:
             held_out = HeldOut(problem, min(len(self._labels), _MOST_HELD_OUT), cores)
