@@ -52,7 +52,7 @@ def run_shell(code, names):
 RUNNERS = {
     "sh": run_shell,
     "python": exec,
-    "sql": lambda code, names: duckdb.connect().execute(code),
+    "sql": lambda code, names: duckdb.connect().execute(code).fetchall(),
 }
 
 
