@@ -140,7 +140,7 @@ def start_up(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
         "250 training rows, 1,000 targets": partial(job, inputs, tiny),
     }
     for name, each in alternate(jobs, 5).items():
-        yield [name, f"{each.seconds:.2f}", "", f"{each.peak_mb:.0f}"]
+        yield [name, f"{each.seconds:.2f}", "", ""]
 
 
 PARTS = {
