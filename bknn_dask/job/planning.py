@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 _USUAL_TASK_ROWS = 100_000
 _FEWEST_TASK_ROWS = 2_000
+_TASKS_FOR_A_THREAD = 8
+"""Enough that the others do not wait long for the thread with the last one."""
 _FILES_IN_A_TASK = 256
 _POSTERIOR_VALUES_IN_A_PART = 2**26
 """Far below the 2**31 at which a list column overflows, and small enough to upload from memory."""
@@ -69,7 +71,8 @@ def plan_tasks(
         for each in partitions
     ]
     rows = sum(stop - start for _, ranges in gaps for start, stop in ranges)
-    task_rows = min(most_rows, max(_FEWEST_TASK_ROWS, math.ceil(rows / (2 * max(threads, 1)))))
+    share = math.ceil(rows / (_TASKS_FOR_A_THREAD * max(threads, 1)))
+    task_rows = min(most_rows, max(_FEWEST_TASK_ROWS, share))
     direct, streams = [], []
     for partition, ranges in gaps:
         pieces = [piece for gap in ranges for piece in cut(Piece(partition, *gap), task_rows)]
