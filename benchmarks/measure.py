@@ -2,8 +2,8 @@
 
 import argparse
 import contextlib
-import os
 import platform
+import re
 import shutil
 import statistics
 import subprocess
@@ -25,7 +25,7 @@ BKNN = (sys.executable, "-m", "bknn_dask")
 
 class Run(NamedTuple):
     seconds: float
-    peak_mb: float  # of the largest process
+    peak_mb: float
     output: str
 
 
@@ -36,14 +36,22 @@ def run(command: Command, cpus: set[int] | None = None) -> Run:
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=errors)
         if cpus:
             psutil.Process(process.pid).cpu_affinity(sorted(cpus))
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, status
+        peak = 0.0
+        while process.poll() is None:
+            peak = max(peak, peak_mb(process.pid))
+            time.sleep(0.02)
+        seconds = time.perf_counter() - start
         output.seek(0)
         errors.seek(0)
-        if status:
+        if process.returncode:
             raise SystemExit(f"{command} failed:\n{errors.read()}")
-        unit = 1e6 if sys.platform == "darwin" else 1e3
-        return Run(seconds, usage.ru_maxrss / unit, output.read())
+        return Run(seconds, peak, output.read())
+
+
+def peak_mb(pid: int) -> float:
+    """A live process's peak memory so far. The figure from `wait4` starts at its parent's."""
+    found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1e3 if found else 0.0
 
 
 def fresh(folder: Path) -> Path:

@@ -16,8 +16,18 @@ import psutil
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.measure import BKNN, Run, alternate, print_table, run, score, timing_arguments
+from benchmarks.measure import (
+    BKNN,
+    Run,
+    alternate,
+    peak_mb,
+    print_table,
+    run,
+    score,
+    timing_arguments,
+)
 from benchmarks.workloads import Workload, fit
+from bknn_dask import load
 
 Rows = Iterator[list[str]]
 
@@ -59,8 +69,7 @@ def targets(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
             drivers.append(
                 job(inputs, model, "--scheduler", json.loads(address.read_text())["address"])
             )
-            peak = Path(f"/proc/{worker.pid}/status").read_text().split("VmHWM:")[1].split()[0]
-            workers.append(drivers[-1]._replace(peak_mb=int(peak) / 1e3))
+            workers.append(drivers[-1]._replace(peak_mb=peak_mb(worker.pid)))
         finally:
             for process in worker, scheduler:
                 process.terminate()
@@ -102,7 +111,7 @@ def small_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 
 def single_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
     parts = replace(base, targets=base.targets * 5).write_targets(folder / "parts")
-    with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts from its parent's
+    with ProcessPoolExecutor(1) as pool:  # so that its memory is given back
         pool.submit(_join, parts).result()
     forms = parts, parts.with_suffix(".csv"), parts.with_suffix(".parquet")
     runs = alternate({form.name: partial(job, form, model) for form in forms}, 1)
@@ -118,6 +127,17 @@ def _join(parts: Path) -> None:
     table = pq.read_table(parts)
     pyarrow.csv.write_csv(table, parts.with_suffix(".csv"))
     pq.write_table(table, parts.with_suffix(".parquet"), row_group_size=len(table))
+
+
+def overheads(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+    """What a task costs beyond its rows, and what a worker spends on taking the model in."""
+    inputs = replace(base, targets=10_000).write_targets(folder / "few", 1)
+    whole, split = (job(inputs, model, "--partition-rows", rows) for rows in ("10000", "10"))
+    yield ["One more task", f"{(split.seconds - whole.seconds) / 1000:.4f}", "", ""]
+    start = time.perf_counter()
+    load(model).prepare()
+    name = f"Opening the {model.stat().st_size / 1e6:.1f} MB model and building its index"
+    yield [name, f"{time.perf_counter() - start:.2f}", "", ""]
 
 
 def fitting(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
@@ -145,7 +165,16 @@ def start_up(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 
 PARTS = {
     part.__name__: part
-    for part in (targets, training_rows, cores, small_files, single_files, fitting, start_up)
+    for part in (
+        targets,
+        training_rows,
+        cores,
+        small_files,
+        single_files,
+        overheads,
+        fitting,
+        start_up,
+    )
 }
 
 
