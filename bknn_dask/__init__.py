@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bknn_dask.model.model import Model, load
     from bknn_dask.posterior.likelihoods.tabulated import Density
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Density", "InputError", "Model", "RunError", "fit", "load", "score", "score_frame"]
 
 # Imported on first use, so that `bknn --help` loads neither numba nor Dask.

@@ -12,8 +12,8 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
+from bknn_dask.learning.fit import fit_table
 from bknn_dask.model.columns import proba_names
-from bknn_dask.model.fitting import fit_table
 from bknn_dask.neighbors.index import without_self
 from bknn_dask.posterior.likelihoods.tabulated import Density
 from bknn_dask.settings.model import ModelSettings, Task

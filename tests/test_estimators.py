@@ -53,12 +53,12 @@ def test_labels_come_back_as_they_were(classes):
 
 
 @pytest.mark.parametrize("count", [3, 100])
-@pytest.mark.parametrize("targets", [X[:9] + 0.1, None])
-def test_kneighbors_is_scikit_learns(targets, count):
+@pytest.mark.parametrize("queries", [X[:9] + 0.1, None])
+def test_kneighbors_is_scikit_learns(queries, count):
     ours = (
-        BayesianKNNRegressor(**NUMBERS | {"scaling": "none"}).fit(X, Y).kneighbors(targets, count)
+        BayesianKNNRegressor(**NUMBERS | {"scaling": "none"}).fit(X, Y).kneighbors(queries, count)
     )
-    np.testing.assert_allclose(ours, NearestNeighbors().fit(X).kneighbors(targets, count))
+    np.testing.assert_allclose(ours, NearestNeighbors().fit(X).kneighbors(queries, count))
 
 
 def test_pipeline_grid_search_and_pickling():

@@ -17,6 +17,7 @@ from bknn_dask import __version__
 from bknn_dask.cli.reporter import Reporter
 from bknn_dask.errors import InputError, RunError, suggestion
 from bknn_dask.job.failures import classify
+from bknn_dask.spelling import spelling
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ class _Commands(click.Group):
         return None
 
     def invoke(self, ctx: click.Context) -> Any:
-        with Reporter() as ctx.obj, _stopping_on_signals():
+        with Reporter() as ctx.obj, _stopping_on_signals(), spelling(flags=True):
             try:
                 return super().invoke(ctx)
             except (click.ClickException, click.exceptions.Exit, BrokenPipeError):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from bknn_dask.cli.terminal import counted
-from bknn_dask.settings.base import flag
+from bknn_dask.spelling import flag
 
 if TYPE_CHECKING:
     from bknn_dask.job.summary import Summary

@@ -7,7 +7,8 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 import click
 from pydantic.fields import FieldInfo
 
-from bknn_dask.settings.base import Settings, flag
+from bknn_dask.settings.base import Settings
+from bknn_dask.spelling import flag
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Group = TypeVar("Group", bound=Settings)

@@ -16,6 +16,7 @@ from bknn_dask.errors import RunError
 from bknn_dask.job.cluster import Cluster
 from bknn_dask.job.failures import PassingError, classify, pause_before_retry
 from bknn_dask.settings.job import RunSettings
+from bknn_dask.spelling import option
 
 _POLL_SECONDS = 0.2
 _CENSUS_SECONDS = 2
@@ -148,4 +149,6 @@ class Dispatcher:
             reason = f"{paused} of {len(states)} workers are paused for lack of memory"
         else:
             reason = "the workers are stuck, or busy with other work or with tasks that take longer"
-        raise RunError(f"No task has finished in {limit:g} s (--stall-timeout): {reason}.")
+        raise RunError(
+            f"No task has finished in {limit:g} s ({option('stall_timeout')}): {reason}."
+        )

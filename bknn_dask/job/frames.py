@@ -8,9 +8,10 @@ from bknn_dask import storage
 from bknn_dask.cores import serial_blas
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
-from bknn_dask.model.columns import join_kept, to_arrow
+from bknn_dask.model.columns import join_kept
 from bknn_dask.model.model import Model, load
 from bknn_dask.settings.job import ColumnSettings
+from bknn_dask.tables.memory import to_arrow
 from bknn_dask.values.names import locate
 
 

@@ -9,8 +9,8 @@ from bknn_dask.errors import InputError
 from bknn_dask.output.folder import LEASES, MANIFEST, NO_ROWS, SUCCESS, OutputFolder, is_part_name
 from bknn_dask.output.ledger import Ledger
 from bknn_dask.output.manifest import Job, Manifest, Source
-from bknn_dask.settings.base import flag
 from bknn_dask.settings.job import RunSettings
+from bknn_dask.spelling import flag, option
 from bknn_dask.tables import InputFile
 
 FILE_STATES = ("new", "changed", "resumed", "unchanged", "removed", "pruned")
@@ -64,9 +64,10 @@ def take_inventory(
         elif source and source.url not in urls and not (settings.prune or settings.overwrite):
             # Yesterday's `part-0.parquet` from another folder is no older version of today's.
             raise InputError(
-                f"{folder} holds results for {source.url}, and {recorded_url(file)} would "
-                f"take their place under the name {file.name!r}. Give the folder above both as "
-                "the input, choose another --output, or give --prune to replace them."
+                f"{folder} holds results for {source.url}, and {recorded_url(file)} would take "
+                f"their place under the name {file.name!r}. Give the folder above both as the "
+                f"input, choose another {option('output')}, or give {option('prune')} to replace "
+                "them."
             )
     # Under other inputs a file can get another `source_file`. It is then scored under that name.
     absent = {n: s for n, s in recorded.items() if n not in names and s.url not in urls}
@@ -109,7 +110,7 @@ def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:
         if storage.lies_within(location, folder.url):
             raise InputError(
                 f"The input {storage.redact(location)} lies in the output folder {folder}. "
-                "Choose another --output."
+                f"Choose another {option('output')}."
             )
 
 
@@ -133,7 +134,8 @@ def _claim(
         if (has_parts or any(not name.startswith(".") for name in others)) and not overwrite:
             raise InputError(
                 f"{folder} is not empty, and has no {MANIFEST} to say what it holds. Choose "
-                "another --output, or give --overwrite, which deletes only what bknn wrote."
+                f"another {option('output')}, or give {option('overwrite')}, which deletes only "
+                "what bknn wrote."
             )
         return None, notes
     manifest = None
@@ -146,7 +148,9 @@ def _claim(
             raise foreign from None
         if overwrite:
             return None, notes
-        raise InputError(f"{error} Choose another --output, or give --overwrite.") from None
+        raise InputError(
+            f"{error} Choose another {option('output')}, or give {option('overwrite')}."
+        ) from None
     return manifest, notes
 
 

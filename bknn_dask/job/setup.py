@@ -11,8 +11,8 @@ from bknn_dask.job.training import Progress, fit
 from bknn_dask.model.model import Model, load
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.manifest import Job
-from bknn_dask.settings.base import flag
 from bknn_dask.settings.job import JobSettings
+from bknn_dask.spelling import flag, option
 from bknn_dask.tables import InputFile, Request
 
 
@@ -27,11 +27,16 @@ class Setup:
     def of(cls, settings: JobSettings, fitted: Model | None, progress: Progress | None) -> Self:
         places = settings.locations
         if [fitted, places.model, places.train].count(None) != 2:
-            raise InputError("Give either --model, or --train with --target.")
+            raise InputError(
+                f"Give either {option('model')}, or {option('train')} with {option('target')}."
+            )
         if (places.train is None) != (places.target is None):
-            raise InputError("--train and --target go together.")
+            raise InputError(f"{option('train')} and {option('target')} go together.")
         if places.train is None and (unused := sorted(settings.model.model_fields_set)):
-            raise InputError(f"{flag(unused[0])} shapes a model, so it needs --train, not --model.")
+            raise InputError(
+                f"{flag(unused[0])} shapes a model, so it needs {option('train')}, not "
+                f"{option('model')}."
+            )
         folder = OutputFolder(places.output)
         check_outside(folder, [*places.inputs, *filter(None, [places.train])])
         inputs = find_inputs(settings)

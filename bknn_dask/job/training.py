@@ -6,13 +6,14 @@ from typing import Any
 
 from bknn_dask import storage, tables
 from bknn_dask.errors import InputError
-from bknn_dask.model.columns import to_arrow
-from bknn_dask.model.fitting import fit_table
+from bknn_dask.learning.fit import fit_table
 from bknn_dask.model.model import Model
 from bknn_dask.posterior.likelihoods.tabulated import Density
 from bknn_dask.settings.job import CoreSettings, parse_groups
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.spelling import option
+from bknn_dask.tables.memory import to_arrow
 
 Progress = Callable[[str, float, float], None]
 """Called with a stage's name, the amount of it that is done, and its total."""
@@ -44,7 +45,8 @@ def fit(
     if isinstance(train, list | tuple):
         if model is not None and any(storage.lies_within(each, model) for each in train):
             raise InputError(
-                f"--model {storage.redact(os.fspath(model))} is the training table, or its folder."
+                f"{option('model')} {storage.redact(os.fspath(model))} is the training table, or "
+                "its folder."
             )
         named = options.features, options.ignore, options.categorical
         table, notes = tables.read_table(train, text, target, *named)

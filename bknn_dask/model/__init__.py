@@ -1,1 +1,1 @@
-"""A model: encoding tables, fitting, scoring a batch, and the model file."""
+"""What scores: the parameters, the predictor, the output columns and the model file."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bknn_dask.arrays import Integers, Mask
 from bknn_dask.errors import InputError
-from bknn_dask.model.encoding import LARGEST
+from bknn_dask.features.encoding import LARGEST
 from bknn_dask.model.priors import check_prior, label_faults
 from bknn_dask.model.problem import Problem
 from bknn_dask.settings.model import ModelSettings

@@ -21,9 +21,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bknn_dask.arrays import Integers
 from bknn_dask.errors import InputError
+from bknn_dask.features.encoding import Encoding
+from bknn_dask.features.target import Target
 from bknn_dask.limits import MAX_MODEL_BYTES
-from bknn_dask.model.encoding import Encoding
-from bknn_dask.model.labels import Target
 from bknn_dask.model.problem import Problem
 from bknn_dask.posterior.likelihoods.tabulated import Table
 from bknn_dask.settings.model import ModelSettings

@@ -15,12 +15,14 @@ from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_MODEL_BYTES
 from bknn_dask.model import file
 from bknn_dask.model.checks import check_complete
-from bknn_dask.model.columns import join_kept, to_arrow
+from bknn_dask.model.columns import join_kept
+from bknn_dask.model.predictor import Scorer
 from bknn_dask.model.priors import label_faults
 from bknn_dask.model.problem import Problem, hazard_of
 from bknn_dask.model.results import add_faults, result_table, scored_rows
-from bknn_dask.model.scorer import Scorer
 from bknn_dask.settings.model import ModelSettings
+from bknn_dask.spelling import spelled
+from bknn_dask.tables.memory import to_arrow
 from bknn_dask.values.names import find_column
 
 _MOST_ENCODED_VALUES = 2**24  # at a time
@@ -125,9 +127,13 @@ class Model:
     ) -> pa.Table:
         """The result columns for `table`. An empty table gives their schema, and builds nothing."""
         if interval is not None and self.target.task == "classification":
-            raise InputError("--interval is for regression: classes get a probability each.")
+            raise InputError(
+                f"{spelled('interval')} is for regression: classes get a probability each."
+            )
         if interval is not None and not 0 < interval < 1:
-            raise InputError(f"--interval cannot be {interval!r}: it should be between 0 and 1.")
+            raise InputError(
+                f"{spelled('interval')} cannot be {interval!r}: it should be between 0 and 1."
+            )
         features, errors = self._encode(table)
         label = known = None
         if labels is not None:

@@ -9,6 +9,7 @@ from bknn_dask.errors import InputError, suggestion
 from bknn_dask.posterior.likelihood import Family, Prior, Sample
 from bknn_dask.posterior.likelihoods import family_named
 from bknn_dask.settings.model import LikelihoodName
+from bknn_dask.spelling import option, spelled
 
 
 def base_key(key: str) -> str:
@@ -23,15 +24,19 @@ def check_prior(prior: Prior, family: Family, likelihood: str | None, sample: Sa
             raise InputError(_unknown_key(base, family, likelihood))
         if dotted:
             if not family.named_key or family.named_key[0] != base:
-                raise InputError(f"--prior {base} takes one value, so there is no key {key!r}.")
+                raise InputError(
+                    f"{spelled('prior')} {base} takes one value, so there is no key {key!r}."
+                )
             if name not in (names := family.named_key[1](sample)):
                 raise InputError(
-                    f"--prior {key!r}: the training set has no {name!r}.{suggestion(name, names)}"
+                    f"{spelled('prior')} {key!r}: the training set has no "
+                    f"{name!r}.{suggestion(name, names)}"
                 )
         low, high = family.keys[base]
         if not low <= value <= high:
             raise InputError(
-                f"--prior {key} cannot be {value:g}: it should be from {low:g} to {high:g}."
+                f"{spelled('prior')} {key} cannot be {value:g}: it should be from {low:g} to "
+                f"{high:g}."
             )
 
 
@@ -39,7 +44,7 @@ def _unknown_key(key: str, family: Family, likelihood: str | None) -> str:
     if likelihood is None:
         return f"A Density takes no prior key such as {key!r}: its prior is its weights."
     others = [name for name in get_args(LikelihoodName) if key in family_named(name).keys]
-    hint = f" It belongs to --likelihood {' or '.join(others)}." if others else ""
+    hint = f" It belongs to {option('likelihood')} {' or '.join(others)}." if others else ""
     return (
         f"The likelihood {likelihood} has no prior key {key!r}. Its keys are "
         f"{', '.join(family.keys)}.{hint or suggestion(key, family.keys)}"

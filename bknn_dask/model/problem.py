@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from bknn_dask.arrays import Floats
-from bknn_dask.model.encoding import Encoding
-from bknn_dask.model.labels import Target
+from bknn_dask.features.encoding import Encoding
+from bknn_dask.features.target import Target
 from bknn_dask.neighbors.metrics import Metric, make_metric
 from bknn_dask.posterior.hazards import Hazard
 from bknn_dask.posterior.likelihood import Family, Sample

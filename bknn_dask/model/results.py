@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_dask.arrays import Floats, Mask
+from bknn_dask.features.target import Target
 from bknn_dask.model.columns import proba_names
-from bknn_dask.model.labels import Target
 
 _WHOLE = ("k_map", "max_likelihood_k")
 _ORDER = (

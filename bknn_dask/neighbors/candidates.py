@@ -16,7 +16,7 @@ _CROWDED = 12  # a bucket this full is probably a tie, which insertion alone wou
 
 
 class Candidates(NamedTuple):
-    """One target's possible neighbours, and room to sort them."""
+    """One query's possible neighbours, and room to sort them."""
 
     distances: Floats
     rows: Integers
@@ -54,12 +54,12 @@ def add_term(total: Lanes, difference: Lanes, p: float | None) -> Lanes:
 
 @strict_step
 def distance_to(
-    target: Floats, points: Floats, row: int, scales: Floats, p: float | None, found: Candidates
+    query: Floats, points: Floats, row: int, scales: Floats, p: float | None, found: Candidates
 ) -> float:
     """The reduced distance to one point, rounded exactly as a leaf scan rounds it."""
     total = splat(0.0)
     for axis in range(len(scales)):
-        total = add_term(total, splat((points[row, axis] - target[axis]) * scales[axis]), p)
+        total = add_term(total, splat((points[row, axis] - query[axis]) * scales[axis]), p)
     store(found.lanes, 0, total)
     return found.lanes[0]
 

@@ -15,7 +15,7 @@ _FEW_AXES = 6  # the tree always wins up to here
 
 
 class Index:
-    """Finds the `m` nearest of `points` (n, axes) by the p-norm of (point - target) * scales.
+    """Finds the `m` nearest of `points` (n, axes) by the p-norm of (point - query) * scales.
 
     Ties go to the earlier row. Both methods return the same rows and the same distances.
     """
@@ -43,19 +43,19 @@ class Index:
     def method(self) -> str:
         return "tree" if self._screen is None else "products"
 
-    def order(self, targets: Floats) -> Integers:
-        """An order of `targets` in which each is close to the one before, as `search` prefers."""
-        return np.argsort(home_leaves(self._splits, targets), kind="stable")
+    def order(self, queries: Floats) -> Integers:
+        """An order of `queries` in which each is close to the one before, as `search` prefers."""
+        return np.argsort(home_leaves(self._splits, queries), kind="stable")
 
-    def search(self, targets: Floats) -> tuple[Floats, Integers]:
-        """Distances and rows, each (targets, m), nearest first."""
-        targets = np.ascontiguousarray(targets)
-        distances, rows = outputs = self._outputs(len(targets))
+    def search(self, queries: Floats) -> tuple[Floats, Integers]:
+        """Distances and rows, each (queries, m), nearest first."""
+        queries = np.ascontiguousarray(queries)
+        distances, rows = outputs = self._outputs(len(queries))
         if self._screen is None:
-            self._scan_tree(targets, *outputs)
+            self._scan_tree(queries, *outputs)
         else:
             room = make_room(self._m)
-            search_screen(self._screen, self._points, self._scales, targets, room, *outputs)
+            search_screen(self._screen, self._points, self._scales, queries, room, *outputs)
         if self._p not in (1, np.inf):
             distances **= 1 / (self._p or 2)
         return distances, rows
@@ -63,9 +63,9 @@ class Index:
     def _outputs(self, count: int) -> tuple[Floats, Integers]:
         return np.empty((count, self._m)), np.empty((count, self._m), np.uint32)
 
-    def _scan_tree(self, targets: Floats, distances: Floats, rows: Integers) -> int:
+    def _scan_tree(self, queries: Floats, distances: Floats, rows: Integers) -> int:
         space = self._points, self._scales, self._p
-        return search_tree(self._tree, *space, targets, make_room(self._m), distances, rows)
+        return search_tree(self._tree, *space, queries, make_room(self._m), distances, rows)
 
     def _prunes_poorly(self) -> bool:
         """Whether the tree, tried on a few of its own points, does more work than a product."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Mask
 from bknn_dask.errors import InputError
+from bknn_dask.spelling import option
 
 EARTH_RADIUS_KM = 6371.0088
 _TOO_LARGE = "a feature is too large to measure distances with"
@@ -68,8 +69,8 @@ def _cosine(centre: Floats, scales: Floats) -> Metric:
 def _haversine(names: Sequence[str]) -> Metric:
     if len(names) != 2:
         raise InputError(
-            f"--metric haversine needs two features, latitude then longitude, not {len(names)}. "
-            "Name them with --features."
+            f"{option('metric', 'haversine')} needs two features, latitude then longitude, not "
+            f"{len(names)}. Name them with {option('features')}."
         )
 
     def place(degrees: Floats) -> Floats:
@@ -102,9 +103,9 @@ def _mahalanobis(features: Floats, names: Sequence[str]) -> Metric:
     if variances[0] <= 1e-11 * variances[-1]:
         involved = dict.fromkeys(np.array(names)[np.abs(directions[:, 0]) > 0.01].tolist())
         raise InputError(
-            "--metric mahalanobis cannot be used: the features' covariance is singular. Among "
-            f"{', '.join(map(repr, involved))}, one is constant or follows from the others. "
-            "Leave it out with --ignore."
+            f"{option('metric', 'mahalanobis')} cannot be used: the features' covariance is "
+            f"singular. Among {', '.join(map(repr, involved))}, one is constant or follows from "
+            f"the others. Leave it out with {option('ignore')}."
         )
     whitening = directions / np.sqrt(variances) / spread[:, None]
 

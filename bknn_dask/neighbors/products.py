@@ -43,23 +43,23 @@ def search_screen(
     screen: Screen,
     points: Floats,
     scales: Floats,
-    targets: Floats,
+    queries: Floats,
     found: Candidates,
     distances: Floats,
     rows: Integers,
 ) -> None:
-    """Fill in each target's nearest rows and squared distances."""
-    moved = (targets - screen.centre) * scales
+    """Fill in each query's nearest rows and squared distances."""
+    moved = (queries - screen.centre) * scales
     far = np.abs(moved).max(axis=1) >= REACH
     moved[far] = 0
     lengths = np.einsum("ij,ij->i", moved, moved)
-    # 1e-36 covers squares that underflow. For a far target, every point is confirmed.
+    # 1e-36 covers squares that underflow. For a far query, every point is confirmed.
     offsets = np.where(far, -np.inf, lengths * (1 - _allowance(len(scales))) - 1e-36)
     factors = np.column_stack([moved, np.ones(len(moved))]).astype(np.float32)
     count, m = len(screen.rows), rows.shape[1]
     size = min(max(_BLOCK_VALUES // count, 16), 256)
     block = np.empty((size, count), np.float32)
-    for start in range(0, len(targets), size):
+    for start in range(0, len(queries), size):
         part = slice(start, start + size)
         scores = np.matmul(factors[part], screen.weights, out=block[: len(factors[part])])
         minima = np.empty((len(scores), min(count, max(4 * m, count // 16))), np.float32)
@@ -69,11 +69,11 @@ def search_screen(
         outputs = distances[part], rows[part]
         limits = guesses + 4 * _allowance(len(scales)) * (lengths[part] + np.abs(guesses))
         screened = Screened(scores, minima, offsets[part], limits)
-        _confirm(screened, screen.rows, points, scales, targets[part], found, *outputs)
+        _confirm(screened, screen.rows, points, scales, queries[part], found, *outputs)
 
 
 class Screened(NamedTuple):
-    """A block of targets' scores. A score plus the target's offset bounds a distance from below."""
+    """A block of queries' scores. A score plus the query's offset bounds a distance from below."""
 
     scores: Floats
     minima: Floats
@@ -83,7 +83,7 @@ class Screened(NamedTuple):
 
 @strict_kernel
 def _column_minima(scores: Floats, minima: Floats) -> None:
-    """Lay each target's scores in lines as long as `minima`, and take the least in each column."""
+    """Lay each query's scores in lines as long as `minima`, and take the least in each column."""
     width = minima.shape[1]
     for t in range(len(scores)):
         least = minima[t]
@@ -96,7 +96,7 @@ def _column_minima(scores: Floats, minima: Floats) -> None:
 
 @strict_step
 def _measure(
-    start: int, end: int, target: Floats, points: Floats, scales: Floats, found: Candidates
+    start: int, end: int, query: Floats, points: Floats, scales: Floats, found: Candidates
 ) -> None:
     """Exact distances for candidates `start` to `end`, two at a time to overlap their sums."""
     for i in range(start, end, 2):
@@ -104,18 +104,18 @@ def _measure(
         one, other = points[found.rows[i]], points[found.rows[j]]
         a = b = 0.0
         for axis in range(len(scales)):
-            x = (one[axis] - target[axis]) * scales[axis]
-            y = (other[axis] - target[axis]) * scales[axis]
+            x = (one[axis] - query[axis]) * scales[axis]
+            y = (other[axis] - query[axis]) * scales[axis]
             a, b = a + x * x, b + y * y
         found.distances[i], found.distances[j] = a, b
 
 
 @strict_step
 def _settle(
-    kept: int, count: int, m: int, target: Floats, points: Floats, scales: Floats, found: Candidates
+    kept: int, count: int, m: int, query: Floats, points: Floats, scales: Floats, found: Candidates
 ) -> None:
     """Merge the new candidates into the `kept` best so far."""
-    _measure(kept, count, target, points, scales, found)
+    _measure(kept, count, query, points, scales, found)
     if kept:
         end, count = count, kept
         for i in range(kept, end):
@@ -131,14 +131,14 @@ def _confirm(
     screen_rows: Integers,
     points: Floats,
     scales: Floats,
-    targets: Floats,
+    queries: Floats,
     found: Candidates,
     distances: Floats,
     rows: Integers,
 ) -> None:
     m, width = rows.shape[1], screened.minima.shape[1]
     columns = np.empty(width, np.uint32)
-    for t in range(len(targets)):
+    for t in range(len(queries)):
         scores, minima, limit = screened.scores[t], screened.minima[t], screened.limits[t]
         while True:
             kept = count = passed = 0
@@ -153,9 +153,9 @@ def _confirm(
                     found.rows[np.uint64(count)] = screen_rows[place]
                     count += scores[place] <= limit
                     if count == len(found.rows):
-                        _settle(kept, count, m, targets[t], points, scales, found)
+                        _settle(kept, count, m, queries[t], points, scales, found)
                         kept = count = m
-            _settle(kept, count, m, targets[t], points, scales, found)
+            _settle(kept, count, m, queries[t], points, scales, found)
             needed = found.distances[m - 1] - screened.offsets[t]
             if needed <= limit:
                 break

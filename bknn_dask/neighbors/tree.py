@@ -58,11 +58,11 @@ def halve(points: Floats, rows: Integers, scales: Floats) -> tuple[Integers, Spl
     return rows, splits
 
 
-def home_leaves(splits: Splits, targets: Floats) -> Integers:
-    """The leaf in which each target falls."""
-    node, each = np.zeros(len(targets), np.intp), np.arange(len(targets))
+def home_leaves(splits: Splits, queries: Floats) -> Integers:
+    """The leaf in which each query falls."""
+    node, each = np.zeros(len(queries), np.intp), np.arange(len(queries))
     for axes, values in splits:
-        node = 2 * node + (targets[each, axes[node]] >= values[node])
+        node = 2 * node + (queries[each, axes[node]] >= values[node])
     return node
 
 
@@ -89,12 +89,12 @@ def build_tree(points: Floats, rows: Integers) -> Tree:
 
 @strict_step
 def _children_within(
-    tree: Tree, node: int, target: Floats, scales: Floats, p: float | None, bound: float
+    tree: Tree, node: int, query: Floats, scales: Floats, p: float | None, bound: float
 ) -> int:
     total = splat(0.0)
     for axis in range(len(scales)):
         at = 2 * (node * len(scales) + axis)
-        below, above = load(tree.boxes, at) - target[axis], target[axis] - load(tree.boxes, at + 1)
+        below, above = load(tree.boxes, at) - query[axis], query[axis] - load(tree.boxes, at + 1)
         total = add_term(total, maximum(0.0, maximum(below, above)) * scales[axis], p)
     return at_most(total, bound)
 
@@ -103,7 +103,7 @@ def _children_within(
 def _points_within(
     tree: Tree,
     leaf: int,
-    target: Floats,
+    query: Floats,
     scales: Floats,
     p: float | None,
     bound: float,
@@ -111,7 +111,7 @@ def _points_within(
 ) -> int:
     a = b = c = d = splat(0.0)
     for axis in range(len(scales)):
-        at, x, scale = 4 * (leaf * len(scales) + axis), target[axis], scales[axis]
+        at, x, scale = 4 * (leaf * len(scales) + axis), query[axis], scales[axis]
         a = add_term(a, (load(tree.leaves, at) - x) * scale, p)
         b = add_term(b, (load(tree.leaves, at + 1) - x) * scale, p)
         c = add_term(c, (load(tree.leaves, at + 2) - x) * scale, p)
@@ -126,7 +126,7 @@ def _points_within(
 @strict_step
 def _collect(
     tree: Tree,
-    target: Floats,
+    query: Floats,
     scales: Floats,
     p: float | None,
     bound: float,
@@ -141,7 +141,7 @@ def _collect(
     inner = len(tree.first_child)
     queue[0], head, end = 0, 0, 1
     while head < end and queue[head] < inner:
-        mask = _children_within(tree, queue[head], target, scales, p, bound)
+        mask = _children_within(tree, queue[head], query, scales, p, bound)
         first = tree.first_child[queue[head]]
         while mask:
             queue[np.uint64(end)] = first + lowest_bit(mask)
@@ -151,7 +151,7 @@ def _collect(
     count, last_row = 0, _LAST_ROW
     for leaf in queue[head:end]:
         leaf -= inner
-        mask = _points_within(tree, leaf, target, scales, p, bound, found.lanes)
+        mask = _points_within(tree, leaf, query, scales, p, bound, found.lanes)
         while mask:
             lane = lowest_bit(mask)
             distance, row = found.lanes[np.uint64(lane)], tree.rows[np.uint64(leaf * LEAF + lane)]
@@ -170,24 +170,24 @@ def search_tree(
     points: Floats,
     scales: Floats,
     p: float | None,
-    targets: Floats,
+    queries: Floats,
     found: Candidates,
     distances: Floats,
     rows: Integers,
 ) -> int:
-    """Fill in each target's nearest rows and reduced distances; return the leaves scanned.
+    """Fill in each query's nearest rows and reduced distances; return the leaves scanned.
 
-    Each search tries a little more than the radius of the one before, so it is fastest on targets
+    Each search tries a little more than the radius of the one before, so it is fastest on queries
     in tree order. If that falls short it tries wider ones, and then one that is sure to do.
     """
     m = rows.shape[1]
     queue = np.empty(len(tree.first_child) + len(tree.leaves), np.int64)
     radius, margin, growth, scanned = np.inf, 0.2, 0.5, 0
-    for t in range(len(targets)):
-        target = targets[t]
+    for t in range(len(queries)):
+        query = queries[t]
         bound = radius * (1 + margin)
         for attempt in range(4):
-            count, leaves = _collect(tree, target, scales, p, bound, m, found, queue)
+            count, leaves = _collect(tree, query, scales, p, bound, m, found, queue)
             scanned += leaves
             if count >= m:
                 break
@@ -196,7 +196,7 @@ def search_tree(
             else:
                 bound = 0.0
                 for row in rows[t - 1]:
-                    bound = max(bound, distance_to(target, points, row, scales, p, found))
+                    bound = max(bound, distance_to(query, points, row, scales, p, found))
         margin = min(max(margin * (1.1 if attempt else 0.975), 0.01), 1.0)
         sort_candidates(count, m, found)
         for i in range(m):

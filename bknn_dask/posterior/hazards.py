@@ -18,7 +18,7 @@ _LARGEST_EXPONENT = 1e6
 
 
 class Cuts(NamedTuple):
-    """A hazard as the kernels take it, for one batch of targets.
+    """A hazard as the kernels take it, for one batch of queries.
 
     In `reaches` and `ends`, entry [0, l - 1] is the log weight of a run of length l, and entry
     [1, l - 1] is that of the run that holds the farthest neighbour.
@@ -26,8 +26,8 @@ class Cuts(NamedTuple):
 
     reaches: Floats  # (2, m): for the nearest run, which need not end
     ends: Floats  # (2, m): for the others
-    boosts: Floats  # (targets, m): log odds of a cut after each neighbour, over its usual odds
-    outlier: Floats  # (targets,): h[0]
+    boosts: Floats  # (queries, m): log odds of a cut after each neighbour, over its usual odds
+    outlier: Floats  # (queries,): h[0]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Hazard:
     fresh: bool = False
 
     def cuts(self, distances: Floats) -> Cuts:
-        """For targets whose neighbours lie at `distances` (targets, m)."""
+        """For queries whose neighbours lie at `distances` (queries, m)."""
         count, m = distances.shape
         reaches, ends = _length_weights(self.hazard, self.shape, self.table, self.fresh, m)
         if not self.distance_rate:

@@ -19,8 +19,8 @@ STRENGTH: Range = (1e-9, 1e9)  # of a setting that counts pseudo-observations
 
 
 class Neighbors(NamedTuple):
-    rows: Integers  # (targets, m): training rows, nearest first
-    targets: Floats  # (targets, columns): the targets' own features
+    rows: Integers  # (queries, m): training rows, nearest first
+    queries: Floats  # (queries, columns): the queries' own features
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,17 @@ class Sample:
 
 
 class Predictive(Protocol):
-    """The posterior over k for a batch of targets, and the distribution of their labels."""
+    """The posterior over k for a batch of queries, and the distribution of their labels."""
 
     @property
     def k_posterior(self) -> Floats:
-        """(targets, m + 1)."""
+        """(queries, m + 1)."""
 
     def mean(self) -> Floats:
-        """The mean label, NaN where none exists; for classes, (targets, classes) probabilities."""
+        """The mean label, NaN where none exists; for classes, (queries, classes) probabilities."""
 
     def log_likelihoods(self, labels: Floats) -> Floats:
-        """log p(label | the nearest k labels) for k = 0..m: (targets, m + 1)."""
+        """log p(label | the nearest k labels) for k = 0..m: (queries, m + 1)."""
 
 
 class NumericPredictive(Predictive, Protocol):
@@ -89,7 +89,7 @@ class Family:
     """The limit on an automatic m."""
     discrete: bool = False
     cost: float = 1.0
-    """The time for a target, relative to `normal`. Learning takes a sample to match."""
+    """The time for a query, relative to `normal`. Learning takes a sample to match."""
 
 
 def log_predictive(k_posterior: Floats, log_likelihoods: Floats) -> Floats:

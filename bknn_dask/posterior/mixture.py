@@ -48,7 +48,7 @@ class Mixture:
 def mixture_moments(
     weights: Floats, locations: Floats, scales: Floats, means: Floats, variances: Floats
 ) -> Floats:
-    """(2, targets): the mean, and the root of E[variance] + Var[mean] over the components."""
+    """(2, queries): the mean, and the root of E[variance] + Var[mean] over the components."""
     out = np.empty((2, len(weights)))
     for t in range(len(weights)):
         mean = variance = 0.0

@@ -11,15 +11,15 @@ from bknn_dask.compiled.jit import kernel, step
 from bknn_dask.compiled.lanes import WIDTH, Lanes, load, splat, store
 from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.lazy import lazy
-from bknn_dask.posterior.recursion import Work, fold, make_work
+from bknn_dask.posterior.recursion import Work, make_work, sum_runs
 
-_TARGETS_AT_ONCE = 128  # bounds the table of densities
+_QUERIES_AT_ONCE = 128  # bounds the table of densities
 _FLOOR = 1e-140  # of a density, against its largest on the grid: no run is ever impossible
 
 
 @dataclass(frozen=True)
 class GridPosterior:
-    """For targets whose neighbours have `labels` (targets, m).
+    """For queries whose neighbours have `labels` (queries, m).
 
     `log_density` maps n labels to their (n, grid) log densities, and `prior` adds up to 1.
     """
@@ -35,7 +35,7 @@ class GridPosterior:
 
     @property
     def weights(self) -> Floats:
-        """(targets, grid): the posterior of the target's own parameter, over every k."""
+        """(queries, grid): the posterior of the query's own parameter, over every k."""
         return self._solution[1]
 
     def log_likelihoods(self, labels: Floats) -> Floats:
@@ -64,9 +64,9 @@ class GridPosterior:
         return k_posterior, np.ascontiguousarray(weights[:, : len(self.prior)])
 
     def _tables(self) -> Iterator[tuple[slice, Floats, Integers]]:
-        """Nearby targets share neighbours, so each distinct label's densities are found once."""
-        for start in range(0, len(self.labels), _TARGETS_AT_ONCE):
-            part = slice(start, start + _TARGETS_AT_ONCE)
+        """Nearby queries share neighbours, so each distinct label's densities are found once."""
+        for start in range(0, len(self.labels), _QUERIES_AT_ONCE):
+            part = slice(start, start + _QUERIES_AT_ONCE)
             distinct, places = np.unique(self.labels[part], return_inverse=True)
             yield part, self._densities(distinct)[0], places.reshape(self.labels[part].shape)
 
@@ -155,7 +155,7 @@ def _general_posterior(
                     total = _extend(state, total, prior, table[places[t, end]], scratch)
                     log_marginal += math.log(total)
                     work.runs[end, lane] = log_marginal
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
 
 
 @kernel

@@ -1,10 +1,10 @@
-"""The recursion of `reference.py` for WIDTH targets at once, as steps for a likelihood's kernel.
+"""The recursion of `reference.py` for WIDTH queries at once, as steps for a likelihood's kernel.
 
-    for first in range(0, targets, WIDTH):
+    for first in range(0, queries, WIDTH):
         gather(labels, rows, first, work.labels)
         for start in range(m - 1, -1, -1):
             ...  # store log M(start, end) in work.runs[end], for every end from start on
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
 
 A factor that belongs to one label, whatever its run, cancels and may be left out of M.
 """
@@ -37,11 +37,11 @@ def make_work(m: int) -> Work:
 
 @step
 def gather(values: Floats, rows: Integers, first: int, lanes: Floats) -> None:
-    """Put the neighbours' `values` in lanes. Lanes past the last target repeat it."""
+    """Put the neighbours' `values` in lanes. Lanes past the last query repeat it."""
     for lane in range(WIDTH):
-        target = min(first + lane, len(rows) - 1)
+        query = min(first + lane, len(rows) - 1)
         for i in range(rows.shape[1]):
-            lanes[i, lane] = values[rows[target, i]]
+            lanes[i, lane] = values[rows[query, i]]
 
 
 @step
@@ -53,7 +53,7 @@ def gather_boosts(cuts: Cuts, first: int, lanes: Floats) -> None:
 
 @step
 def scatter(lanes: Floats, first: int, out: Floats) -> None:
-    """Copy (m, WIDTH) values to the columns for k = 1..m of their targets."""
+    """Copy (m, WIDTH) values to the columns for k = 1..m of their queries."""
     for lane in range(min(WIDTH, len(out) - first)):
         for i in range(len(lanes)):
             out[first + lane, i + 1] = lanes[i, lane]
@@ -73,7 +73,7 @@ def publish(weights: Floats, cuts: Cuts, first: int, k_posterior: Floats) -> Non
 
 
 @step
-def fold(work: Work, cuts: Cuts, first: int, start: int, k_posterior: Floats) -> None:
+def sum_runs(work: Work, cuts: Cuts, first: int, start: int, k_posterior: Floats) -> None:
     """Sum the runs that begin at `start` into B(start); at start 0, write the posterior."""
     runs, beyond = work.runs, work.beyond
     last = len(runs) - 1

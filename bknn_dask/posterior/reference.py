@@ -1,4 +1,4 @@
-"""The method in plain float64, one target at a time. The kernels are tested against it."""
+"""The method in plain float64, one query at a time. The kernels are tested against it."""
 
 import numpy as np
 

@@ -9,7 +9,7 @@ _LEAST_FLOAT32 = 1.2e-38
 
 
 @kernel
-def summarise(k_posterior: Floats, places: Integers, stored: Floats) -> Floats:
+def store_posteriors(k_posterior: Floats, places: Integers, stored: Floats) -> Floats:
     """Copy the posteriors to rows `places` of `stored`; return their mode, mean and last entry.
 
     The mode is taken among k >= 1.

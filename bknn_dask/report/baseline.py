@@ -7,10 +7,10 @@ from scipy.special import log_ndtr, ndtri
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import thread_map
-from bknn_dask.model.learning.held_out import HeldOut
+from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.model.model import Model
+from bknn_dask.model.predictor import chunks_of
 from bknn_dask.model.problem import Problem
-from bknn_dask.model.scorer import chunks_of
 from bknn_dask.neighbors.index import Index
 from bknn_dask.report.metrics import Scores, Terms
 

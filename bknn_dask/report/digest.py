@@ -19,7 +19,7 @@ REACHED = 0.1
 SURE = 0.9
 
 
-class Sample:
+class Reservoir:
     """A uniform sample of a stream of rows, in random order. The same stream gives the same."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ class Digest:
         self.predicted = np.zeros(len(self.classes), np.int64)
         """How many rows got each class."""
         self.scores = Scores()
-        self.sample, self.labelled_sample = Sample(), Sample()
+        self.sample, self.labelled_sample = Reservoir(), Reservoir()
         self.outliers: pa.Table | None = None
         """The labelled rows that are least like their neighbours, the least alike first."""
         self._posterior_sum = np.zeros(self.m + 1)

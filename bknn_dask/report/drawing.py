@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
+from bknn_dask.spelling import spelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +56,7 @@ def legend_above(ax: "Axes", *entries: Any) -> "Legend":
 def format_of(path: str) -> str:
     suffix = PurePosixPath(path).suffix.lower()
     if suffix not in (".png", ".svg"):
-        raise InputError(f"--plot cannot be {path!r}: it should end in .png or .svg.")
+        raise InputError(f"{spelled('plot')} cannot be {path!r}: it should end in .png or .svg.")
     require("plot", "matplotlib")
     return suffix[1:]
 

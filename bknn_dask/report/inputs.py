@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from bknn_dask import storage, tables
 from bknn_dask.errors import InputError
-from bknn_dask.model.columns import to_arrow
 from bknn_dask.model.model import Model, load
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.tables.memory import to_arrow
 
 INTERVAL = 0.9
 _BATCH_VALUES = 2**22

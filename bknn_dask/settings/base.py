@@ -1,4 +1,4 @@
-"""What all groups of settings share: strict parsing, with errors that name the flag."""
+"""What all groups of settings share: strict parsing, with errors that name the setting."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -6,11 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from bknn_dask.errors import InputError, suggestion
-
-
-def flag(name: str) -> str:
-    """The command-line spelling of a setting's name."""
-    return "--" + name.replace("_", "-")
+from bknn_dask.spelling import flag, spelled
 
 
 def _split_commas(value: Any) -> Any:
@@ -71,5 +67,5 @@ class Settings(BaseModel):
         if problem["type"] == "extra_forbidden":
             return f"There is no setting {name!r}.{suggestion(name, cls.model_fields)}"
         if problem["type"] == "missing":
-            return f"{flag(name)} is required."
-        return f"{flag(name)} cannot be {problem['input']!r}: {reason}."
+            return f"{spelled(name)} is required."
+        return f"{spelled(name)} cannot be {problem['input']!r}: {reason}."

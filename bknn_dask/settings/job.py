@@ -11,6 +11,7 @@ from bknn_dask.errors import InputError, suggestion
 from bknn_dask.settings.base import Names, Settings
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.spelling import spelled
 from bknn_dask.storage import redact
 
 _WEEK = 7 * 24 * 3600
@@ -98,7 +99,9 @@ class RunSettings(CoreSettings):
         if self.scheduler and "://" in self.scheduler:
             protocol = self.scheduler.split("://")[0]
             if protocol in ("http", "https"):
-                raise ValueError("--scheduler takes a tcp:// or tls:// address, not a dashboard's.")
+                raise ValueError(
+                    f"{spelled('scheduler')} takes a tcp:// or tls:// address, not a dashboard's."
+                )
         return self
 
 

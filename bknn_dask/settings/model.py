@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from bknn_dask.limits import MAX_NEIGHBORS
 from bknn_dask.settings.base import CommaSeparated, Names, NameValuePairs, Settings
+from bknn_dask.spelling import option, spelled
 
 Task = Literal["classification", "regression"]
 LikelihoodName = Literal[
@@ -53,7 +54,7 @@ class ModelSettings(Settings):
         None, ge=1e-12, lt=1, description="The chance that a run ends at each gap."
     )
     outlier_prior: float | None = Field(
-        None, ge=0, lt=1, description="The chance that a target is like none of its neighbours."
+        None, ge=0, lt=1, description="The chance that a query is like none of its neighbours."
     )
     hazard_distance_rate: float = Field(
         0.0, ge=0, description="How fast the hazard grows with the distance that a gap spans."
@@ -112,20 +113,26 @@ class ModelSettings(Settings):
     def _check_together(self) -> Self:
         table, shape = self.run_length_table, self.run_length_shape
         if self.task and self.task != self.implied_task:
-            raise ValueError(f"--likelihood {self.likelihood} does not do --task {self.task}.")
+            raise ValueError(
+                f"{option('likelihood')} {self.likelihood} does not do {option('task')} "
+                f"{self.task}."
+            )
         if table and (shape is not None or self.hazard is not None):
-            raise ValueError("--run-length-table replaces --hazard and --run-length-shape.")
+            raise ValueError(
+                f"{spelled('run_length_table')} replaces {option('hazard')} and "
+                f"{option('run_length_shape')}."
+            )
         if table and abs(sum(table) - 1) > 1e-3:
-            raise ValueError(f"--run-length-table must add up to 1, not {sum(table):g}.")
+            raise ValueError(f"{spelled('run_length_table')} must add up to 1, not {sum(table):g}.")
         if self.hazard_distance_rate and (table or shape is not None):
-            raise ValueError("--hazard-distance-rate cannot be used with run lengths.")
+            raise ValueError(f"{spelled('hazard_distance_rate')} cannot be used with run lengths.")
         if self.minkowski_p != 2 and self.metric != "minkowski":
-            raise ValueError("--minkowski-p needs --metric minkowski.")
+            raise ValueError(f"{spelled('minkowski_p')} needs {option('metric', 'minkowski')}.")
         if self.metric in ("mahalanobis", "haversine") and (
             self.feature_weight or self.scaling not in (None, "none")
         ):
             raise ValueError(
-                f"--metric {self.metric} sets its own scale: leave out --scaling and "
-                "--feature-weight."
+                f"{option('metric')} {self.metric} sets its own scale: leave out "
+                f"{option('scaling')} and {option('feature_weight')}."
             )
         return self

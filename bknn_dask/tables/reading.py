@@ -13,7 +13,7 @@ from bknn_dask.tables.plan import Batch, InputFile, Layout, Partition, Request
 from bknn_dask.tables.text import reading as text
 from bknn_dask.tables.text.notation import convert
 from bknn_dask.values.kinds import check_kind
-from bknn_dask.values.names import fold, locate
+from bknn_dask.values.names import locate, loose_name
 from bknn_dask.values.text import without_words
 
 
@@ -55,8 +55,8 @@ def find_columns(stored: Sequence[str], file: InputFile, *wanted: Iterable[str])
     Each group of names is matched apart, so `AGE` may be kept while it is the feature `age`.
     """
     # A key that the file stores as well is read from the file.
-    taken = set(map(fold, stored)) if file.keys else set()
-    names = [*stored, *("" if fold(name) in taken else name for name, _, _ in file.keys)]
+    taken = set(map(loose_name, stored)) if file.keys else set()
+    names = [*stored, *("" if loose_name(name) in taken else name for name, _, _ in file.keys)]
     return {name: position for group in wanted for name, position in locate(names, group).items()}
 
 

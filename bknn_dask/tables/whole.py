@@ -9,6 +9,7 @@ import pyarrow as pa
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_FEATURES
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.spelling import option
 from bknn_dask.storage import Location
 from bknn_dask.tables import parquet
 from bknn_dask.tables.finding import find_files
@@ -22,7 +23,7 @@ from bknn_dask.tables.text.notation import Clues, convert_closely
 from bknn_dask.values.frames import category_columns, index_columns, mark_index
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import Kind, kind_of, plain
-from bknn_dask.values.names import find_column, fold, locate
+from bknn_dask.values.names import find_column, locate, loose_name
 from bknn_dask.values.numbers import as_numbers
 from bknn_dask.values.text import as_text, without_words
 
@@ -36,15 +37,15 @@ class _Choice:
     ignore: Sequence[str]
 
     def among(self, names: Sequence[str]) -> list[str]:
-        loosely = {fold(name) for name in self.ignore if name not in names}
+        loosely = {loose_name(name) for name in self.ignore if name not in names}
         chosen = self.features or [
-            name for name in names if name not in self.ignore and fold(name) not in loosely
+            name for name in names if name not in self.ignore and loose_name(name) not in loosely
         ]
         # The target and a few stored indexes are among them, and are no features.
         if len(chosen) > MAX_FEATURES + 10:
             raise InputError(
                 f"There are {len(chosen):,} columns, and the limit on features is "
-                f"{MAX_FEATURES:,}. Choose some with --features."
+                f"{MAX_FEATURES:,}. Choose some with {option('features')}."
             )
         return list(chosen)
 
@@ -95,10 +96,12 @@ def read_table(
             position = table.schema.get_field_index(name)
             table = table.set_column(position, name, plain(table[name]).dictionary_encode())
 
-    read = set(map(fold, table.column_names))
-    others = {fold(name): name for part in parts for name in part.all_names}
+    read = set(map(loose_name, table.column_names))
+    others = {loose_name(name): name for part in parts for name in part.all_names}
     unread = [name for folded, name in others.items() if folded not in read]
-    unread += [name for name in ignore if fold(name) in read and name not in table.column_names]
+    unread += [
+        name for name in ignore if loose_name(name) in read and name not in table.column_names
+    ]
     columns = [*table.columns, *[pa.nulls(table.num_rows)] * len(unread)]
     table = pa.Table.from_arrays(columns, table.column_names + unread)
     notes = (note for part in parts for note in part.notes)
@@ -143,9 +146,14 @@ def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _Pa
 def _align(parts: list[_Part], index: set[str]) -> None:
     """Give all parts the same columns in the same order. Only an index may be absent from some."""
     names = parts[0].table.column_names
-    known = set(map(fold, names))
+    known = set(map(loose_name, names))
     everywhere = set.intersection(*(set(part.table.column_names) for part in parts))
-    others = {fold(n): n for part in parts for n in part.table.column_names if fold(n) not in known}
+    others = {
+        loose_name(n): n
+        for part in parts
+        for n in part.table.column_names
+        if loose_name(n) not in known
+    }
     names = [name for name in [*names, *others.values()] if name in everywhere or name not in index]
     for part in parts:
         try:
@@ -153,7 +161,7 @@ def _align(parts: list[_Part], index: set[str]) -> None:
         except InputError as error:
             raise InputError(
                 f"{part.file.name} lacks what other training files have. {error} "
-                "--ignore leaves a column out."
+                f"{option('ignore')} leaves a column out."
             ) from None
         part.table = part.table.select(list(positions.values())).rename_columns(names)
 
@@ -161,12 +169,12 @@ def _align(parts: list[_Part], index: set[str]) -> None:
 def _guess_kinds(parts: list[_Part], target: str, categorical: Sequence[str]) -> dict[str, Kind]:
     """What each column of text spells, judged by all rows of all files."""
     names = parts[0].table.column_names
-    target, as_written = find_column(names, target), set(map(fold, categorical))
+    target, as_written = find_column(names, target), set(map(loose_name, categorical))
     kinds: dict[str, Kind] = {}
     for name in names:
         chunks = [chunk for part in parts for chunk in part.table[name].chunks]
         is_text = all(chunk.type == pa.string() for chunk in chunks)  # a Hive key may not be
-        if is_text and fold(name) not in as_written:
+        if is_text and loose_name(name) not in as_written:
             kinds[name] = guess_kind(as_text(pa.chunked_array(chunks)))
     if kinds.get(target) not in ("number", "boolean"):
         kinds[target] = "text"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from bknn_dask.errors import InputError, suggestion
 
 
-def fold(name: str) -> str:
+def loose_name(name: str) -> str:
     """What is left of a name when case, spacing and the spelling of accents do not count."""
     return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
 
@@ -33,12 +33,12 @@ def locate(names: Sequence[str], wanted: Iterable[str]) -> dict[str, int]:
 
     alike = defaultdict(list)
     for position, name in enumerate(names):
-        alike[fold(name)].append(position)
+        alike[loose_name(name)].append(position)
     # `x` must not stand in for a missing `X` when both are wanted.
     taken = set(wanted)
     found, absent = {}, []
     for name in wanted:
-        loose = alike[fold(name)]
+        loose = alike[loose_name(name)]
         fits = [i for i in loose if names[i] == name] or [i for i in loose if names[i] not in taken]
         if len(fits) > 1:
             raise InputError(

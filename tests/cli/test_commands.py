@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import __version__, load
-from bknn_dask.settings.base import flag
 from bknn_dask.settings.job import JOB_GROUPS
+from bknn_dask.spelling import flag
 from tests.support import (
     BIN,
     bknn,

@@ -4,8 +4,8 @@ import shutil
 from matplotlib.image import imread
 
 from bknn_dask.cli import COMMANDS
-from bknn_dask.settings.base import flag
 from bknn_dask.settings.job import JOB_GROUPS
+from bknn_dask.spelling import flag
 from tests.support import ROOT
 
 DOCS = ROOT / "docs"

@@ -154,7 +154,7 @@ def test_a_moved_input_is_recognised(model, inputs, output, tmp_path):
 def test_a_namesake_from_another_folder_does_not_erase_results(model, inputs, output, tmp_path):
     score(inputs, model, output)
     before, other = snapshot(output), write(tmp_path / "other/day-0.parquet", points(5)).parent
-    with pytest.raises(InputError, match=r"would take their place.*--prune"):
+    with pytest.raises(InputError, match=r"would take their place.*`prune`"):
         score(other, model, output)
     assert snapshot(output) == before
     score(other, model, output, prune=True)
@@ -198,7 +198,7 @@ def test_a_run_that_dies_just_before_the_mark(model, inputs, output, expected, m
 def test_a_different_job_needs_overwrite(model, inputs, output, change, named):
     score(inputs, model, output, partition_rows=100)
     before, other = snapshot(output), model if change else small_model(seed=5)
-    with pytest.raises(InputError, match=f"different job.*{named}.*--overwrite"):
+    with pytest.raises(InputError, match=f"different job.*{named}.*`overwrite`"):
         score(inputs, other, output, **change)
     assert snapshot(output) == before
     score(inputs, other, output, overwrite=True, **change)

@@ -16,7 +16,7 @@ from bknn_dask.model import model as model_module
 from tests.model.samples import CLASSES, GIVEN, NUMBERS, column, wavy, with_labels
 
 STORED = Path(__file__).parent / "stored"
-TRAIN, TARGETS = wavy(40), wavy(6, seed=1)
+TRAIN, QUERIES = wavy(40), wavy(6, seed=1)
 SIGNS = with_labels(TRAIN, np.where(column(TRAIN, "y") > 0.5, "high", "low"))
 OWN = Density(
     lambda y, t: stats.laplace.logpdf(y, t, 0.4),
@@ -44,7 +44,7 @@ def test_a_saved_model_is_the_same_model(name, tmp_path):
     model.save(tmp_path / "model")
     for copy in load(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
         assert copy.describe() == model.describe()
-        assert copy.predict(TARGETS).equals(model.predict(TARGETS))
+        assert copy.predict(QUERIES).equals(model.predict(QUERIES))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -139,4 +139,4 @@ def test_a_forged_file_gives_a_result_or_a_refusal(files, name, random):
     with contextlib.suppress(InputError):
         model = Model.from_bytes(data[:12] + hashlib.sha256(body).digest() + body)
         assert model.describe()["training_rows"] == 40
-        assert len(model.predict(TARGETS)) == len(TARGETS)
+        assert len(model.predict(QUERIES)) == len(QUERIES)

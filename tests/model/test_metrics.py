@@ -19,8 +19,8 @@ def model_of(points, **options):
     return fit(table(points).append_column("y", pa.array(labels)), "y", **OPTIONS | options)
 
 
-def check(model, targets, expected):
-    distances, places = model.kneighbors(targets)
+def check(model, queries, expected):
+    distances, places = model.kneighbors(queries)
     np.testing.assert_array_equal(model.rows[places], expected.argsort(axis=1)[:, :25])
     np.testing.assert_allclose(distances, np.sort(expected, axis=1)[:, :25], rtol=1e-8)
 
@@ -40,37 +40,37 @@ def check(model, targets, expected):
 )
 def test_neighbours_are_scipys(metric, p, axes):
     random = np.random.default_rng(axes)
-    points, targets = np.split(
+    points, queries = np.split(
         random.normal(size=(1560, axes)) @ random.normal(size=(axes, axes)), [1500]
     )
     extra = {"minkowski": {"p": p}, "mahalanobis": {"VI": np.linalg.inv(np.cov(points.T))}}
     expected = cdist(
-        targets, points, metric.replace("manhattan", "cityblock"), **extra.get(metric, {})
+        queries, points, metric.replace("manhattan", "cityblock"), **extra.get(metric, {})
     )
-    check(model_of(points, metric=metric, minkowski_p=p), table(targets), expected)
+    check(model_of(points, metric=metric, minkowski_p=p), table(queries), expected)
 
 
 def test_haversine_across_the_date_line_and_the_poles():
     random = np.random.default_rng(0)
     points = np.column_stack([random.uniform(-90, 90, 2000), random.uniform(-180, 180, 2000)])
-    targets = np.array([[0, 180], [10, -179.9], [-45, 179.9], [90, 0], [-89.9, 33], [51.5, 359.9]])
-    expected = 6371.0088 * haversine_distances(np.radians(targets), np.radians(points))
-    check(model_of(points, metric="haversine"), table(targets), expected)
+    queries = np.array([[0, 180], [10, -179.9], [-45, 179.9], [90, 0], [-89.9, 33], [51.5, 359.9]])
+    expected = 6371.0088 * haversine_distances(np.radians(queries), np.radians(points))
+    check(model_of(points, metric="haversine"), table(queries), expected)
 
 
 def test_standard_scaling_and_weights():
-    points, targets = np.split(
+    points, queries = np.split(
         np.random.default_rng(0).normal(size=(540, 3)) * [1, 50, 9] + 1e6, [500]
     )
     scales = np.array([1, 0.5, 0]) / points.std(axis=0)
     model = model_of(points, scaling="standard", feature_weight={"x1": 0.5, "x2": 0})
-    check(model, table(targets), cdist((targets - 1e6) * scales, (points - 1e6) * scales))
+    check(model, table(queries), cdist((queries - 1e6) * scales, (points - 1e6) * scales))
 
 
 def test_an_embedding_column():
-    points, targets = np.split(np.random.default_rng(0).normal(size=(530, 16)), [500])
+    points, queries = np.split(np.random.default_rng(0).normal(size=(530, 16)), [500])
     model = fit({"embedding": points, "y": points[:, 0]}, "y", metric="cosine", **OPTIONS)
-    check(model, pa.table({"embedding": list(targets)}), cdist(targets, points, "cosine"))
+    check(model, pa.table({"embedding": list(queries)}), cdist(queries, points, "cosine"))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from bknn_dask.posterior.hazards import Hazard
 from tests.model.samples import CLASSES, GIVEN, NUMBERS, column, wavy, with_labels
 from tests.posterior.oracle import enumerate_k
 
-TRAIN, TARGETS = wavy(300), wavy(50, seed=1)
+TRAIN, QUERIES = wavy(300), wavy(50, seed=1)
 SIGNS = with_labels(TRAIN, np.where(column(TRAIN, "y") > 0.5, "high", "low"))
 
 
@@ -19,7 +19,7 @@ def test_every_column_against_enumeration():
     prior = {"mean": 0.5, "sd": 1.0, "noise_sd": 0.3}
     options = GIVEN | {"scaling": "none", "hazard_distance_rate": 2, "max_neighbors": 7}
     model = fit(TRAIN, "y", likelihood="normal-known-variance", prior=prior, **options)
-    for row in model.predict(TARGETS[:3], labels="y", interval=0.8, keep="x0,x1").to_pylist():
+    for row in model.predict(QUERIES[:3], labels="y", interval=0.8, keep="x0,x1").to_pylist():
         distances = np.hypot(column(TRAIN, "x0") - row["x0"], column(TRAIN, "x1") - row["x1"])
         y, k = column(TRAIN, "y")[distances.argsort()[:7]], np.arange(8)
 
@@ -96,24 +96,24 @@ def test_results_ignore_row_order_batching_and_cores():
             "y": random.normal(size=900),
         }
     )
-    targets = pa.table({"a": random.integers(0, 9, 9000) / 2, "b": random.integers(0, 5, 9000)})
+    queries = pa.table({"a": random.integers(0, 9, 9000) / 2, "b": random.integers(0, 5, 9000)})
     options = NUMBERS | {
         "likelihood": "linear",
         "prior": {"kappa": 1, "shape": 2, "scale": 1, "slope_precision": 1},
     }
-    whole = fit(train, "y", **options).predict(targets, cores=1)
+    whole = fit(train, "y", **options).predict(queries, cores=1)
     shuffled = fit(train.take(random.permutation(900)), "y", **options)
-    assert shuffled.predict(targets, cores=3).equals(whole)
-    assert shuffled.predict(targets[17:30]).equals(whole[17:30])
+    assert shuffled.predict(queries, cores=3).equals(whole)
+    assert shuffled.predict(queries[17:30]).equals(whole[17:30])
 
 
 def test_a_table_comes_back_in_its_own_kind():
     model = fit(SIGNS, "y", **CLASSES)
-    expected = model.predict(TARGETS)["proba_high"].to_pylist()
-    frame = model.predict(TARGETS.to_pandas().set_axis(range(100, 150)))
+    expected = model.predict(QUERIES)["proba_high"].to_pylist()
+    frame = model.predict(QUERIES.to_pandas().set_axis(range(100, 150)))
     assert (frame["proba_high"].tolist(), frame.index[0]) == (expected, 100)
-    assert model.predict(pl.from_arrow(TARGETS))["proba_high"].to_list() == expected
-    assert model.predict(TARGETS[:0]).schema == model.predict(TARGETS).schema
+    assert model.predict(pl.from_arrow(QUERIES))["proba_high"].to_list() == expected
+    assert model.predict(QUERIES[:0]).schema == model.predict(QUERIES).schema
 
 
 @pytest.mark.parametrize(("train", "options"), [(SIGNS, CLASSES), (TRAIN, NUMBERS)])
@@ -129,8 +129,8 @@ def test_a_row_that_cannot_be_scored_keeps_its_place(train, options):
 
 
 def test_missing_and_unseen_labels_are_scored():
-    targets = {"x0": [0.0] * 3, "x1": [0.0] * 3, "y": ["low", None, "other"]}
-    seen, missing, new = fit(SIGNS, "y", **CLASSES).predict(targets, labels="y").to_pylist()
+    queries = {"x0": [0.0] * 3, "x1": [0.0] * 3, "y": ["low", None, "other"]}
+    seen, missing, new = fit(SIGNS, "y", **CLASSES).predict(queries, labels="y").to_pylist()
     assert seen["log_predictive"] == pytest.approx(np.log(seen["proba_low"]))
     assert seen["proba_low"] == missing["proba_low"] == new["proba_low"]
     assert (missing["label"], missing["outlier_probability"], missing["error"]) == (None,) * 3
@@ -146,15 +146,15 @@ def test_labels_near_a_billion_keep_their_digits():
         with_labels(TRAIN, column(TRAIN, "y") + 1e9),
         "y",
         **NUMBERS | {"prior": NUMBERS["prior"] | {"mean": 1e9}},
-    ).predict(TARGETS, interval=0.9)
-    plain = fit(TRAIN, "y", **NUMBERS).predict(TARGETS, interval=0.9)
+    ).predict(QUERIES, interval=0.9)
+    plain = fit(TRAIN, "y", **NUMBERS).predict(QUERIES, interval=0.9)
     for name, offset in ("prediction", 1e9), ("upper", 1e9), ("prediction_sd", 0):
         np.testing.assert_allclose(column(moved, name) - offset, column(plain, name), atol=1e-5)
 
 
 def test_a_missing_moment_is_null():
     model = fit(TRAIN, "y", **NUMBERS | {"prior": NUMBERS["prior"] | {"shape": 1}})
-    found = model.predict(TARGETS, interval=0.5)
+    found = model.predict(QUERIES, interval=0.5)
     assert [found[name].null_count for name in ("prediction", "prediction_sd", "upper")] == [
         0,
         50,
@@ -172,7 +172,7 @@ def test_counts():
         **GIVEN,
     )
     found = model.predict(
-        with_labels(TARGETS[:3], [2, -1, 0.5]), labels="y", interval=0.9
+        with_labels(QUERIES[:3], [2, -1, 0.5]), labels="y", interval=0.9
     ).to_pylist()
     assert found[0]["upper"].is_integer()
     assert all("whole numbers from 0" in row["error"] for row in found[1:])
@@ -192,8 +192,8 @@ def test_counts():
         ({"feature_weight": {"z": 1}}, "no column 'z'"),
         ({"features": "x0", "feature_weight": {"x1": 1}}, "not a feature"),
         ({"feature_weight": {"x0": 0, "x1": 0}}, "every feature"),
-        ({"hazard": 1}, "--hazard cannot be 1"),
-        ({"max_neighbors": 10**6}, "--max-neighbors"),
+        ({"hazard": 1}, "^hazard cannot be 1"),
+        ({"max_neighbors": 10**6}, "^max_neighbors cannot"),
         ({"run_length_table": [0.5, 0.2]}, "add up to 1"),
         ({"likelihood": "normal", "task": "classification"}, "does not do"),
         ({"likelihood": Density(lambda y, t: y * t, [[1.0]])}, "one-dimensional"),
@@ -207,4 +207,4 @@ def test_a_bad_setting_is_named(options, message):
 
 def test_an_interval_needs_a_regression():
     with pytest.raises(InputError, match="for regression"):
-        fit(SIGNS, "y", **CLASSES).predict(TARGETS, interval=0.9)
+        fit(SIGNS, "y", **CLASSES).predict(QUERIES, interval=0.9)

@@ -5,8 +5,8 @@ from bknn_dask.neighbors.index import Index
 from bknn_dask.neighbors.ties import tie_order
 
 
-def brute_force(points, scales, p, targets, m):
-    terms = np.abs((points[None] - targets[:, None]) * scales)
+def brute_force(points, scales, p, queries, m):
+    terms = np.abs((points[None] - queries[:, None]) * scales)
     reduced = terms.max(axis=2) if p == np.inf else (terms**p).cumsum(axis=2)[:, :, -1]
     rows = np.argsort(reduced, axis=1, kind="stable")[:, :m]
     return np.take_along_axis(reduced, rows, axis=1) ** (1 if p == np.inf else 1 / p), rows
@@ -56,11 +56,11 @@ def test_matches_a_stable_sort(kind, method, p):
     ]
     for count, axes, m in sizes:
         points, scales = draw(kind, random, (count, axes)), random.choice([0.3, 1.0], axes)
-        targets = np.vstack([draw(kind, random, (40, axes)), points[:5], np.full((1, axes), -1e20)])
+        queries = np.vstack([draw(kind, random, (40, axes)), points[:5], np.full((1, axes), -1e20)])
         index = Index(points, scales, p, m, method)
-        expected_distances, expected_rows = brute_force(points, scales, p, targets, m)
-        for order in index.order(targets), np.arange(len(targets)):
-            distances, rows = index.search(targets[order])
+        expected_distances, expected_rows = brute_force(points, scales, p, queries, m)
+        for order in index.order(queries), np.arange(len(queries)):
+            distances, rows = index.search(queries[order])
             np.testing.assert_array_equal(rows, expected_rows[order])
             np.testing.assert_allclose(distances, expected_distances[order], rtol=1e-14)
 

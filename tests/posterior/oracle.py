@@ -60,8 +60,8 @@ def enumerate_k(log_marginal, distances, hazard):
     return np.append(outlier, (1 - outlier) * np.exp(logs - logsumexp(logs)))
 
 
-def infer(family, prior, labels, hazard, distances=None, features=None, classes=(), target=None):
-    """The package's answer for targets whose neighbours have `labels`: (targets, m) or (m,)."""
+def infer(family, prior, labels, hazard, distances=None, features=None, classes=(), query=None):
+    """The package's answer for queries whose neighbours have `labels`: (queries, m) or (m,)."""
     labels = np.atleast_2d(np.asarray(labels, float))
     count, m = labels.shape
     features = np.zeros((labels.size, 1)) if features is None else features
@@ -69,6 +69,6 @@ def infer(family, prior, labels, hazard, distances=None, features=None, classes=
     family = family_named(family) if isinstance(family, str) else family
     run = family.build(prior, Sample(labels.ravel(), features, columns, tuple(classes)))
     rows = np.arange(labels.size, dtype=np.uint32).reshape(count, m)
-    targets = np.zeros((count, features.shape[1])) if target is None else np.atleast_2d(target)
+    queries = np.zeros((count, features.shape[1])) if query is None else np.atleast_2d(query)
     distances = np.zeros((count, m)) if distances is None else np.atleast_2d(distances)
-    return run(Neighbors(rows, targets), hazard.cuts(distances))
+    return run(Neighbors(rows, queries), hazard.cuts(distances))

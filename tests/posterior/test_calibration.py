@@ -22,10 +22,10 @@ PRIORS = {
 
 
 def simulate(name):
-    """The posterior, each target's true label, and its true k."""
+    """The posterior, each query's true label, and its true k."""
     random, shape = np.random.default_rng(7), (TARGETS, M + 1)
     cut = random.random((TARGETS, M)) < [HAZARD.outlier_prior] + [HAZARD.hazard] * (M - 1)
-    run = np.pad(cut.cumsum(axis=1), ((0, 0), (1, 0)))  # place 0 is the target
+    run = np.pad(cut.cumsum(axis=1), ((0, 0), (1, 0)))  # place 0 is the query
     u = np.pad(random.uniform(-1, 1, (TARGETS, M)) * 3**0.5, ((0, 0), (1, 0)))
 
     def per_run(values):

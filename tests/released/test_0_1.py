@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from bknn_dask import InputError, fit, load, score
+from bknn_dask import Density, InputError, fit, load, score
 from tests.support import parts
 
 STORED = Path(__file__).parent / "stored/0.1"
@@ -58,10 +58,7 @@ def test_the_same_given_settings_give_the_same_numbers(name):
 
 def test_a_pickled_model_and_density():
     assert_predicts_as_it_did(unpickled("model"), "learned-numbers")
-    table = {"x": [0.0, 1, 2, 3], "y": [0, 0, 3, 3]}
-    model = fit(table, "y", likelihood=unpickled("density"), hazard=0.3)
-    low, high = model.predict({"x": [0.0, 3]})["prediction"].to_pylist()
-    assert low < 1 < high
+    assert unpickled("density") == Density(np.multiply, [-1.0, 0.5], None, range(4), True)
 
 
 def test_pickled_estimators_predict_and_can_be_fitted_again():

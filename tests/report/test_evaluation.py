@@ -155,8 +155,8 @@ def test_labels_with_no_spread_still_give_valid_json(labels):
         (rows(5, 1).drop_columns("y"), {}, "no column 'y'"),
         (rows(0, 1), {}, "the input has none"),
         (with_column(rows(2, 1), "y", [None, None]), {}, "no usable label"),
-        (rows(5, 1), {"interval": 1.5}, "--interval cannot be"),
-        (rows(5, 1), {"cores": 0}, "--cores cannot be"),
+        (rows(5, 1), {"interval": 1.5}, "^interval cannot be"),
+        (rows(5, 1), {"cores": 0}, "^cores cannot be"),
     ],
 )
 def test_bad_calls_are_refused(table, options, message):

@@ -77,7 +77,7 @@ def test_what_cannot_be_drawn_is_refused(outputs, ax):
         plots.expected_k_map(fitted(rows(20, 0), features=["a"]), ax)
     with pytest.raises(InputError, match="no class 'c'"):
         plots.prediction_map(fitted(rows(20, 0, "ab")), ax, label="c")
-    with pytest.raises(InputError, match="score with --labels"):
+    with pytest.raises(InputError, match="score with `labels`"):
         plots.calibration(outputs / "unlabelled", ax)
     with pytest.raises(InputError, match="no scored rows"):
         plots.mean_posterior(outputs / "empty", ax)

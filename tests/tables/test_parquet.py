@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import InputError, RunError, tables
-from bknn_dask.model.training_set import prepare
+from bknn_dask.features.training_set import prepare
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.tables import formats
 from tests.tables.helpers import batches, kept, layouts, put, read, request, training
@@ -90,7 +90,7 @@ def test_every_file_is_checked_before_any_is_read(tmp_path, last, message):
 def test_training_files_must_all_have_the_features(tmp_path):
     write(tmp_path / "a.parquet", {"x": [1], "y": [1]})
     write(tmp_path / "b.parquet", {"x": [2], "y": [1], "new": [1]})
-    with pytest.raises(InputError, match=r"a\.parquet lacks .* 'new'.*--ignore"):
+    with pytest.raises(InputError, match=r"a\.parquet lacks .* 'new'.*`ignore`"):
         training(tmp_path)
     assert training(tmp_path, ignore=["new"]).to_pydict() == {
         "x": [1, 2],

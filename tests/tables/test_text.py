@@ -8,6 +8,7 @@ import pytest
 
 from bknn_dask import InputError, tables
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.spelling import spelling
 from bknn_dask.tables.text import reading
 from tests.tables.helpers import kept, layouts, notes, put, read, request, training
 
@@ -140,7 +141,7 @@ def test_spellings_of_dates(file, cells):
 def test_what_is_ambiguous_names_the_option_that_settles_it(file, content, kind, option, expected):
     flag = "--" + next(iter(option)).replace("_", "-")
     for attempt in lambda: read(file(content), {"x": kind}), lambda: training(file(content)):
-        with pytest.raises(InputError, match=f"a.csv: .*{flag}"):
+        with spelling(flags=True), pytest.raises(InputError, match=f"a.csv: .*{flag}"):
             attempt()
     assert read(file(content), {"x": kind}, **option) == {"x": [expected]}
     assert training(file(content), **option)["x"].to_pylist() == [expected]
@@ -328,5 +329,5 @@ def test_a_doubled_name_matters_only_if_it_is_read(file):
     "given", [{"delimiter": "ab"}, {"delimiter": '"'}, {"encoding": "nope"}, {"encoding": "hex"}]
 )
 def test_impossible_options_are_refused(given):
-    with pytest.raises(InputError, match=f"--{next(iter(given))} cannot be"):
+    with spelling(flags=True), pytest.raises(InputError, match=f"--{next(iter(given))} cannot be"):
         TableSettings.parse(given)

@@ -11,7 +11,7 @@ from bknn_dask.compiled.lanes import WIDTH, load, splat, store
 from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.likelihood import POSITIVE, Family, Infer, Neighbors, Prior, Sample
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import Work, fold, gather, make_work
+from bknn_dask.posterior.recursion import Work, gather, make_work, sum_runs
 from bknn_dask.posterior.shapes import Lomax, log_gamma
 
 
@@ -34,7 +34,7 @@ def _posterior(
             for i in range(m - start):
                 total += load(work.labels, start + i)
                 store(work.runs, start + i, constants[i] - shapes[i] * log(total))
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
 
 
 def _build(prior: Prior, sample: Sample) -> Infer:

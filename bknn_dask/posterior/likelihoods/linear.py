@@ -18,8 +18,9 @@ from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.likelihood import Family, Infer, Neighbors, Prior, Sample
 from bknn_dask.posterior.likelihoods import normal
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import Work, fold, make_work, scatter
+from bknn_dask.posterior.recursion import Work, make_work, scatter, sum_runs
 from bknn_dask.posterior.trend import trend_of
+from bknn_dask.spelling import spelled
 
 MOST_SLOPES = 16
 _MARGIN = 0.1  # of the labels' range
@@ -54,7 +55,7 @@ def _add_row(design: Floats, row: int, size: int, factor: Floats, scratch: Float
 @kernel
 def _posterior(
     points: Floats,
-    targets: Floats,
+    queries: Floats,
     rows: Integers,
     kappa: float,
     shapes: Floats,
@@ -67,7 +68,7 @@ def _posterior(
 
     `points` holds the slope coordinates, each over the root of its precision, then the label. The
     intercept is eliminated last, so that its posterior can be read straight from the factor.
-    `out` is (3, targets, m + 1): P(k), the mean, and (1 + squares / 2)(1 + intercept's variance).
+    `out` is (3, queries, m + 1): P(k), the mean, and (1 + squares / 2)(1 + intercept's variance).
     """
     m, size = rows.shape[1], points.shape[1]
     design, factor = np.ones((m, size + 1, WIDTH)), np.empty((size, size + 1, WIDTH))
@@ -78,7 +79,7 @@ def _posterior(
             t = min(first + lane, len(rows) - 1)
             for i in range(m):
                 for a in range(size - 1):
-                    design[i, a, lane] = points[rows[t, i], a] - targets[t, a]
+                    design[i, a, lane] = points[rows[t, i], a] - queries[t, a]
                 design[i, size, lane] = points[rows[t, i], size - 1]
         for start in range(m - 1, -1, -1):
             for a in range(size):
@@ -98,7 +99,7 @@ def _posterior(
             for i in range(m - start):
                 fit = constants[i] - shapes[i] * log(load(work.runs, start + i))
                 store(work.runs, start + i, fit + 0.5 * log(load(work.labels, start + i)))
-            fold(work, cuts, first, start, out[0])
+            sum_runs(work, cuts, first, start, out[0])
         scatter(means, first, out[1])
         scatter(spreads, first, out[2])
 
@@ -117,7 +118,9 @@ def slope_precisions(prior: Prior, sample: Sample) -> Floats:
     trend = trend_of(sample)
     precisions[trend.scales == 0] = math.inf
     if np.isfinite(precisions[named]).sum() > MOST_SLOPES:
-        raise InputError(f"--prior slope_precision.NAME may give at most {MOST_SLOPES} slopes.")
+        raise InputError(
+            f"{spelled('prior')} slope_precision.NAME may give at most {MOST_SLOPES} slopes."
+        )
     ranked = np.lexsort((-np.abs(trend.slopes), ~named, np.isinf(precisions)))
     precisions[ranked[MOST_SLOPES:]] = math.inf
     return precisions
@@ -141,14 +144,14 @@ def _build(prior: Prior, sample: Sample) -> Infer:
     def infer(neighbors: Neighbors, cuts: Cuts) -> Mixture:
         count, m = neighbors.rows.shape
         shapes, log_gammas, student = tables(m)
-        targets = np.ascontiguousarray(trend.standardise(neighbors.targets, sloped) * stretch)
+        queries = np.ascontiguousarray(trend.standardise(neighbors.queries, sloped) * stretch)
         k_posterior, means, scales = out = np.empty((3, count, m + 1))
         means[:, 0], scales[:, 0] = 0, 1 + 1 / kappa
         by_length = shapes[1:], log_gammas[1:]
-        _posterior(points, targets, neighbors.rows, kappa, *by_length, cuts, make_work(m), out)
+        _posterior(points, queries, neighbors.rows, kappa, *by_length, cuts, make_work(m), out)
         means *= unit
         if ridge:
-            means += trend.at(neighbors.targets)[:, None]
+            means += trend.at(neighbors.queries)[:, None]
         scales *= prior["scale"] / shapes
         return Mixture(k_posterior, means.clip(*reach), np.sqrt(scales), student, origin)
 

@@ -21,7 +21,7 @@ from bknn_dask.posterior.likelihood import (
     Sample,
 )
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import Work, fold, gather, make_work, scatter
+from bknn_dask.posterior.recursion import Work, gather, make_work, scatter, sum_runs
 from bknn_dask.posterior.shapes import StudentT, log_gamma
 
 
@@ -61,7 +61,7 @@ def _posterior(
                 store(
                     work.runs, start + i, constants[i] - shapes[i] * log(load(work.runs, start + i))
                 )
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
 
 
 def shape_tables(shape: float, m: int) -> tuple[Floats, Floats, StudentT]:

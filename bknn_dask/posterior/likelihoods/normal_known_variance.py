@@ -8,7 +8,7 @@ from bknn_dask.compiled.lanes import WIDTH, load, splat, store
 from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.likelihood import ANY, Family, Infer, Neighbors, Prior, Sample
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import Work, fold, gather, make_work, scatter
+from bknn_dask.posterior.recursion import Work, gather, make_work, scatter, sum_runs
 from bknn_dask.posterior.shapes import Shape
 
 
@@ -39,7 +39,7 @@ def _posterior(
                 store(work.runs, start + i, constants[i] - squares)
                 if start == 0:
                     store(work.labels, i, mean)
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
         scatter(work.labels, first, means)
 
 

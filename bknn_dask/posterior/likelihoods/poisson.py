@@ -13,7 +13,7 @@ from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.likelihood import Family, Infer, Neighbors, Prior, Sample
 from bknn_dask.posterior.mixture import mixture_moments
-from bknn_dask.posterior.recursion import Work, fold, gather, make_work
+from bknn_dask.posterior.recursion import Work, gather, make_work, sum_runs
 
 _COUNTABLE = 500  # up to here P(0) cannot underflow, so probabilities can be added up from 0
 
@@ -42,16 +42,16 @@ class CountPredictive:
 
         out = _small_quantiles(self.k_posterior, self.shapes, self.rates, p)
         large = np.flatnonzero(np.isnan(out))
-        target, k = np.nonzero(self.k_posterior[large] > 1e-11)
-        weights, shapes = self.k_posterior[large[target], k], self.shapes[large[target], k]
+        query, k = np.nonzero(self.k_posterior[large] > 1e-11)
+        weights, shapes = self.k_posterior[large[query], k], self.shapes[large[query], k]
         # Bisect, between the bounds that Cantelli's inequality gives.
         mean, sd = self._moments[:, large]
         low = np.maximum(np.floor(mean - sd * math.sqrt((1 - p) / p)) - 1, -1)
         high = np.ceil(mean + sd * math.sqrt(p / (1 - p)))
         for _ in range(int(np.log2((high - low).max(initial=1))) + 1):
             middle = np.ceil((low + high) / 2)
-            cdfs = betainc(shapes, middle[target] + 1, (self.rates / (1 + self.rates))[k])
-            reached = np.bincount(target, weights * cdfs, len(large)) >= p
+            cdfs = betainc(shapes, middle[query] + 1, (self.rates / (1 + self.rates))[k])
+            reached = np.bincount(query, weights * cdfs, len(large)) >= p
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         out[large] = high
         return out
@@ -104,7 +104,7 @@ def _posterior(
             for i in range(m - start):
                 total += load(work.labels, start + i)
                 store(work.runs, start + i, log_gamma(total) - total * log_rates[i + 1] - empty)
-            fold(work, cuts, first, start, k_posterior)
+            sum_runs(work, cuts, first, start, k_posterior)
 
 
 def _build(prior: Prior, sample: Sample) -> Infer:

@@ -11,6 +11,7 @@ from bknn_dask.errors import InputError
 from bknn_dask.report.digest import Digest, summarise
 from bknn_dask.report.drawing import BLUE, GREY, RED, axes, legend_above, literal
 from bknn_dask.report.metrics import numbers
+from bknn_dask.spelling import option
 from bknn_dask.storage import Location
 
 MOST_DOTS = 2_000
@@ -23,7 +24,7 @@ def digest_of(output: Digest | Location, *, labelled: bool = False) -> Digest:
     if not digest.scored:
         raise InputError("The output has no scored rows to plot.")
     if labelled and not digest.scores.rows:
-        raise InputError("This plot needs true labels: score with --labels.")
+        raise InputError(f"This plot needs true labels: score with {option('labels')}.")
     return digest
 
 

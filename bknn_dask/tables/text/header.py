@@ -10,10 +10,11 @@ from typing import NamedTuple
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_COLUMNS
 from bknn_dask.settings.tables import DELIMITERS, QuoteEscape, TableSettings
+from bknn_dask.spelling import option
 from bknn_dask.tables.text.decoding import Decoder, count_lines
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.tables.text.records import QUOTED, padding
-from bknn_dask.values.names import fold
+from bknn_dask.values.names import loose_name
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
 _FULL_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n|\Z)")
@@ -57,14 +58,16 @@ def find_header(
         lines = list(islice(_LINE.finditer(head), settings.header_line))
         start = lines[-1].start()
         if len(lines) < settings.header_line or start == len(head) > 0:
-            raise InputError(f"There is no line {settings.header_line} for --header-line.")
+            raise InputError(
+                f"There is no line {settings.header_line} for {option('header_line')}."
+            )
     escape = settings.quote_escape or _guess_escape(head)
     # A comma is the likeliest to stand in the data, so it loses a tie, unless it is alone.
     candidates = [delimiter] if delimiter else [d for d in "\t;|," if d.encode() in head[start:]]
     if candidates in ([], [","]) and not delimiter:
         candidates.append(";" if candidates else ",")
 
-    wanted = set(map(fold, expected))
+    wanted = set(map(loose_name, expected))
     best = None
     for candidate in candidates:
         for rank, record, below in _possible_headers(
@@ -123,7 +126,7 @@ def _possible_headers(
         record, *below = window
         names = [_unquote(field, escape) for field in record.fields]
         spellings = {
-            fold(name.decode(encoding, "replace"))
+            loose_name(name.decode(encoding, "replace"))
             for name in names
             for encoding in (["ascii"] if name.isascii() else decode.candidates)
         }

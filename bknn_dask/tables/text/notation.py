@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.spelling import option
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.values.dates import DateOrder, parse_dates
 from bknn_dask.values.kinds import Column, Kind, plain
@@ -98,7 +99,7 @@ class Clues:
                 if self._order not in (None, order):
                     raise InputError(
                         f"The dates in {shown(name)} have the day first in some rows and the "
-                        "month first in others. Correct them, or give --date-order."
+                        f"month first in others. Correct them, or give {option('date_order')}."
                     )
                 self._order, self._open_dates = order, []
 
@@ -109,7 +110,8 @@ class Clues:
             name, word = self._doubtful_date
             raise InputError(
                 f"In {shown(name)}, {shown(word)} could have the day or the month first, and no "
-                "other value settles it. Give --date-order dmy or --date-order mdy."
+                f"other value settles it. Give {option('date_order', 'dmy')} or "
+                f"{option('date_order', 'mdy')}."
             )
         if commas and not self._settings.decimal:
             notes.append("The decimal mark is taken to be a comma (--decimal).")
@@ -130,7 +132,8 @@ class Clues:
             if usual not in word and not proved:
                 raise InputError(
                     f"In {shown(name)}, {shown(word)} could have a decimal mark or a thousands "
-                    "mark, and no other value settles it. Give --decimal . or --decimal ,"
+                    f"mark, and no other value settles it. Give {option('decimal', '.')} or "
+                    f"{option('decimal', ',')}"
                 )
         return frozenset(name for name in self._numbers if self._marks.get(name, usual) == ",")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_LINE_BYTES
+from bknn_dask.spelling import option
 from bknn_dask.tables.text.decoding import count_lines
 from bknn_dask.tables.text.dialect import Dialect
 
@@ -77,8 +78,9 @@ def blocks(chunks: Iterable[bytes], dialect: Dialect, line: int = 1) -> Iterator
         block = _whole_records(rest + b"\n", dialect, line)
         if len(block.data) <= len(rest):
             raise InputError(
-                f"A quote in line {line + count_lines(block.data):,} is never closed. The file "
-                "may be cut short. If its fields are not quoted, give --quote-escape none."
+                f"A quote in line {line + count_lines(block.data):,} is never closed. The file may "
+                "be cut short. If its fields are not quoted, give "
+                f"{option('quote_escape', 'none')}."
             )
         yield block
 
@@ -133,8 +135,8 @@ def _whole_records(data: bytes, dialect: Dialect, line: int) -> Block:
         text = data[start : min(ends[record], start + 60)].decode(errors="replace").strip()
         raise InputError(
             f"Line {line:,} has {count} where the header has "
-            f"{len(dialect.names):,}: {text!r}. Correct it, or check --delimiter "
-            f"({dialect.delimiter!r} here), --header-line and --quote-escape."
+            f"{len(dialect.names):,}: {text!r}. Correct it, or check {option('delimiter')} "
+            f"({dialect.delimiter!r} here), {option('header_line')} and {option('quote_escape')}."
         )
     empty_rows = int(np.count_nonzero(blank & (fields > 1)))
     return Block(data[: ends[-1]], line, ends[~blank], filler, empty_rows, quoted_commas)
@@ -190,7 +192,7 @@ def _follow_quotes(data: bytes, dialect: Dialect, line: int) -> Iterator[int]:
         if data[after] not in marks:
             raise InputError(
                 f"In line {line + count_lines(data[:start]):,}, a quoted field goes on after its "
-                "closing quote. Correct it, or give --quote-escape backslash or none."
+                f"closing quote. Correct it, or give {option('quote_escape', 'backslash')} or none."
             )
 
 

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.optimize import check_grad
 
 from bknn_dask import Density, fit
-from bknn_dask.model.learning.held_out import HeldOut
-from bknn_dask.model.learning.weights import Weights, _batch_maker, _Objective
+from bknn_dask.learning.held_out import HeldOut
+from bknn_dask.learning.weights import Weights, _batch_maker, _Objective
 from bknn_dask.settings.model import ModelSettings
 from tests.model.samples import NUMBERS, column, wavy, with_labels
 

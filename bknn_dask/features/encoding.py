@@ -1,4 +1,4 @@
-"""From a table's columns to a matrix of numbers, the same way for training rows and targets."""
+"""From a table's columns to a matrix of numbers, the same way for training rows and queries."""
 
 from typing import Annotated, NamedTuple, Self
 

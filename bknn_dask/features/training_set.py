@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from bknn_dask.errors import InputError
+from bknn_dask.features.columns import choose_features
+from bknn_dask.features.encoding import LARGEST, Encoding, Feature
+from bknn_dask.features.target import Target
+from bknn_dask.features.task import read_labels
 from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
-from bknn_dask.model.choosing import choose_features
-from bknn_dask.model.encoding import LARGEST, Encoding, Feature
-from bknn_dask.model.labels import Target
-from bknn_dask.model.tasks import read_labels
 from bknn_dask.settings.model import ModelSettings, Task
+from bknn_dask.spelling import option
 from bknn_dask.values.kinds import plain
 from bknn_dask.values.names import find_column, shown
 
@@ -77,7 +78,8 @@ def _rows(count: int) -> str:
 def _check_size(features: list[Feature], rows: int) -> None:
     width = sum(feature.width for feature in features)
     widest = max(features, key=lambda feature: feature.width)
-    advice = f"The widest is {shown(widest.name)}, with {widest.width:,}: --ignore leaves it out."
+    advice = f"The widest is {shown(widest.name)}, with {widest.width:,}: "
+    advice += f"{option('ignore')} leaves it out."
     if width > MAX_FEATURES:
         raise InputError(
             f"The features take {width:,} columns once encoded, and the limit is "
@@ -97,7 +99,7 @@ def _with_fill(feature: Feature, table: pa.Table, notes: list[str]) -> Feature:
     if not known.any(axis=0).all():
         raise InputError(
             f"{shown(feature.name)} has no values in the labelled rows to impute from. "
-            "Leave it out with --ignore."
+            f"Leave it out with {option('ignore')}."
         )
     if feature.levels:
         fill = np.arange(feature.width) == np.nansum(values, axis=0).argmax()

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
+from bknn_dask.features.encoding import BOOLEAN_LEVELS, Feature
 from bknn_dask.limits import MAX_FEATURES, MAX_LEVELS
-from bknn_dask.model.encoding import BOOLEAN_LEVELS, Feature
+from bknn_dask.spelling import option
 from bknn_dask.values.guessing import guess_kind, share_matching
 from bknn_dask.values.kinds import PLURALS, Column, Kind, kind_of, plain
 from bknn_dask.values.names import listed, shown
@@ -67,7 +68,7 @@ def _list_length(name: str, column: Column) -> int:
     if (length := int(sizes[counts.argmax()])) > MAX_FEATURES:
         raise InputError(
             f"{shown(name)} holds lists of {length:,} numbers, and the limit on features is "
-            f"{MAX_FEATURES:,}. Leave it out with --ignore."
+            f"{MAX_FEATURES:,}. Leave it out with {option('ignore')}."
         )
     return length
 
@@ -80,7 +81,8 @@ def _levels(name: str, column: Column, declared: Kind | None, insisted: bool) ->
     if not declared and len(levels) > 20 and _are_amounts(text):
         raise InputError(
             f"{shown(name)} holds numbers with units or signs, such as {shown(pc.max(text))}. "
-            "Write them as plain numbers, or name the column in --categorical or --ignore."
+            f"Write them as plain numbers, or name the column in {option('categorical')} or "
+            f"{option('ignore')}."
         )
     if not insisted and _mostly_distinct(len(levels), len(text)):
         raise Unsuited(
@@ -90,7 +92,7 @@ def _levels(name: str, column: Column, declared: Kind | None, insisted: bool) ->
     if len(levels) > MAX_LEVELS:
         raise InputError(
             f"{shown(name)} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
-            "Group them, or leave the column out with --ignore."
+            f"Group them, or leave the column out with {option('ignore')}."
         )
     return tuple(levels.sort().to_pylist())
 
@@ -117,7 +119,8 @@ def _doubts_of_numbers(name: str, column: Column, kind: Kind, insisted: bool) ->
     values, strays = as_numbers(column, kind)
     values = values[~np.isnan(values)]
     if strays is not None:
-        options = f"{'--numeric, ' * (kind == 'number')}--categorical or --ignore"
+        options = f"{option('numeric')}, " * (kind == "number")
+        options += f"{option('categorical')} or {option('ignore')}"
         yield report_strays(name, strays, len(values), kind, options)
     if len(values) == 0:
         raise Unsuited("is empty")
@@ -145,5 +148,7 @@ def report_strays(name: str, strays: pa.Array, readable: int, kind: Kind, option
         f"values cannot be read, such as {examples}."
     )
     if count > max(_MOST_STRAYS * (count + readable), 2) or count >= readable:
-        raise InputError(f"{found} Correct them, list them in --na-values, or use {options}.")
+        raise InputError(
+            f"{found} Correct them, list them in {option('na_values')}, or use {options}."
+        )
     return f"{found} Their rows are left out."

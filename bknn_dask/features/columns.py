@@ -4,10 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from bknn_dask.errors import InputError
+from bknn_dask.features.column_kinds import Unsuited, examine
+from bknn_dask.features.encoding import Feature
 from bknn_dask.limits import MAX_FEATURES
-from bknn_dask.model.encoding import Feature
-from bknn_dask.model.examining import Unsuited, examine
 from bknn_dask.settings.model import ModelSettings
+from bknn_dask.spelling import option
 from bknn_dask.values.frames import index_columns
 from bknn_dask.values.kinds import Column, Kind
 from bknn_dask.values.names import listed, locate, shown
@@ -22,12 +23,14 @@ def choose_features(
     ignored |= set(_resolve(names, [name for name in settings.ignore if name not in ignored]))
     named = _resolve(names, settings.features)
     if clash := [name for name in named if name == target or name in ignored]:
-        other = "the target" if clash[0] == target else "in --ignore"
-        raise InputError(f"{shown(clash[0])} is in --features, but it is also {other}.")
+        other = "the target" if clash[0] == target else f"in {option('ignore')}"
+        raise InputError(f"{shown(clash[0])} is in {option('features')}, but it is also {other}.")
     categorical = set(_resolve(names, settings.categorical))
     numeric = set(_resolve(names, settings.numeric))
     if both := sorted(categorical & numeric):
-        raise InputError(f"{shown(both[0])} is in both --categorical and --numeric.")
+        raise InputError(
+            f"{shown(both[0])} is in both {option('categorical')} and {option('numeric')}."
+        )
     declared: dict[str, Kind] = {
         name: "text" if name in categorical else "number" for name in categorical | numeric
     }
@@ -36,7 +39,7 @@ def choose_features(
     if len(candidates) > MAX_FEATURES:
         raise InputError(
             f"There are {len(candidates):,} features, and the limit is {MAX_FEATURES:,}. "
-            "Choose some with --features."
+            f"Choose some with {option('features')}."
         )
 
     index = index_columns(table.schema)
@@ -58,7 +61,9 @@ def choose_features(
             notes.extend(doubts)
     if not features:
         why = f": {'; '.join(reasons[:5])}" if reasons else ""
-        raise InputError(f"The training set has no feature{why}. Name some with --features.")
+        raise InputError(
+            f"The training set has no feature{why}. Name some with {option('features')}."
+        )
     notes.extend(
         f"{reason}, so it is not a feature. --ignore leaves it out without this note."
         for reason in reasons

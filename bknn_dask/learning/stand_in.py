@@ -27,7 +27,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batch:
+class Neighborhoods:
     """Some held-out rows, each with its neighbours."""
 
     squares: Floats  # (rows, neighbours, features): standardised squared differences
@@ -78,7 +78,7 @@ class Batch:
         return solved[:, 0, 0], by_kernel, -solved[:, 1:, 0] * solved[:, 1:, 1]
 
 
-def make_batch(
+def gather_neighborhoods(
     points: Floats,
     starts: Integers,
     sloped: Floats,
@@ -86,7 +86,7 @@ def make_batch(
     classes: bool,
     part: Integers,
     rows: Integers,
-) -> Batch:
+) -> Neighborhoods:
     """For held-out rows `part` with neighbours `rows`. Feature i's columns begin at `starts[i]`."""
     squares = np.empty((*rows.shape, len(starts)))
     for j, column in enumerate(rows.T):  # one neighbour at a time, as the points may be very wide
@@ -94,5 +94,7 @@ def make_batch(
     design = np.ones((*rows.shape, 1 + sloped.shape[1]))
     design[:, :, 1:] = sloped[rows] - sloped[part, None]
     if classes:
-        return Batch(squares, design, (labels[rows] == labels[part, None]).astype(float), None)
-    return Batch(squares, design, labels[rows], labels[part])
+        return Neighborhoods(
+            squares, design, (labels[rows] == labels[part, None]).astype(float), None
+        )
+    return Neighborhoods(squares, design, labels[rows], labels[part])

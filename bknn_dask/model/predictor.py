@@ -1,4 +1,4 @@
-"""Search and recursion over a batch of encoded targets."""
+"""Search and recursion over a batch of encoded queries."""
 
 import threading
 from collections.abc import Callable
@@ -17,10 +17,10 @@ from bknn_dask.posterior.likelihood import (
     Predictive,
     log_predictive,
 )
-from bknn_dask.posterior.summaries import summarise
+from bknn_dask.posterior.summaries import store_posteriors
 from bknn_dask.settings.model import ModelSettings
 
-_CHUNK_VALUES = 2**17  # targets times neighbours: a chunk's arrays stay in cache
+_CHUNK_VALUES = 2**17  # queries times neighbours: a chunk's arrays stay in cache
 
 
 def chunks_of(places: Integers, m: int) -> list[Integers]:
@@ -82,7 +82,7 @@ class Scorer:
         def score_chunk(places: Integers, distances: Floats, rows: Integers) -> None:
             _, infer = self.prepare()
             found = infer(Neighbors(rows, features[places]), self._hazard.cuts(distances))
-            summary = summarise(found.k_posterior, slots[places], out["k_posterior"])
+            summary = store_posteriors(found.k_posterior, slots[places], out["k_posterior"])
             values = dict(zip(names, [*summary, distances[:, 0]], strict=False))
             if self._classes:
                 values["proba"] = found.mean()
@@ -103,7 +103,7 @@ class Scorer:
         use: Callable[[Integers, Floats, Integers], None],
         cores: int,
     ) -> None:
-        """Call `use(places, distances, rows)` on chunks of targets that lie close together."""
+        """Call `use(places, distances, rows)` on chunks of queries that lie close together."""
         if not len(usable):
             return
         index, _ = self.prepare()

@@ -6,10 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from bknn_dask.model.file import FitRecord, LeaveOneOut
-from bknn_dask.model.learning.choosing import Candidate, Progress, choose
-from bknn_dask.model.learning.held_out import COVERAGE, MOST_HELD_OUT, HeldOut
-from bknn_dask.model.learning.tuning import (
+from bknn_dask.learning.held_out import COVERAGE, MOST_HELD_OUT, HeldOut
+from bknn_dask.learning.selection import Candidate, Progress, choose
+from bknn_dask.learning.tuning import (
     PRIOR_SHARE,
     changed,
     open_ranges,
@@ -17,7 +16,8 @@ from bknn_dask.model.learning.tuning import (
     with_defaults,
     with_m,
 )
-from bknn_dask.model.learning.weights import Weights
+from bknn_dask.learning.weights import Weights
+from bknn_dask.model.file import FitRecord, LeaveOneOut
 from bknn_dask.model.problem import Problem
 from bknn_dask.settings.model import ModelSettings
 

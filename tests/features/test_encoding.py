@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from bknn_dask import InputError
-from bknn_dask.model.encoding import Encoding
+from bknn_dask.features.encoding import Encoding
 
 NUMBER = {"name": "x", "kind": "number"}
 TEXT = {"name": "x", "kind": "text", "levels": ["007", "1.5", "Zürich"]}

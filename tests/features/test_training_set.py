@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from bknn_dask import InputError, fit
-from bknn_dask.model.training_set import prepare
+from bknn_dask.features.training_set import prepare
 from bknn_dask.settings.model import ModelSettings
 from tests.support import SETTINGS
 
@@ -46,7 +46,7 @@ def test_the_task_follows_the_labels(labels, task):
 @pytest.mark.parametrize("first", [0, 1])
 def test_labels_that_could_be_codes_need_the_task(first):
     labels = {"y": cycle(*range(first, first + 21))}
-    with pytest.raises(InputError, match="--task"):
+    with pytest.raises(InputError, match="`task="):
         prepared(labels)
     assert len(prepared(labels, task="classification").target.class_names) == 21
     assert prepared(labels, likelihood="poisson").labels.tolist() == labels["y"]
@@ -114,7 +114,7 @@ def test_a_few_stray_words_are_reported_and_make_no_categories():
 
 def test_many_stray_words_need_a_decision():
     rooms = {"rooms": cycle("1", "2", "3", "4+")}
-    with pytest.raises(InputError, match=r"'rooms' looks like numbers.*'4\+'.*--categorical"):
+    with pytest.raises(InputError, match=r"'rooms' looks like numbers.*'4\+'.*`categorical`"):
         prepared(rooms)
     assert prepared(rooms, categorical="rooms").encoding.width == 5
     assert len(prepared(rooms, numeric="rooms").rows) == 75
@@ -198,13 +198,13 @@ def test_the_order_of_rows_changes_nothing():
         ({}, {"features": "xx"}, "no column 'xx'. Did you mean 'x'"),
         ({}, {"ignore": "z"}, "no column 'z'"),
         ({}, {"features": "x,y"}, "also the target"),
-        ({}, {"features": "x", "ignore": "x"}, "also in --ignore"),
-        ({}, {"numeric": "x", "categorical": "x"}, "both --categorical and --numeric"),
+        ({}, {"features": "x", "ignore": "x"}, "also in `ignore`"),
+        ({}, {"numeric": "x", "categorical": "x"}, "both `categorical` and `numeric`"),
         ({}, {"ignore": "x"}, "has no feature"),
         ({}, {"task": "regression"}, "Regression needs numbers"),
         ({"x": [f"n{n}" for n in range(N)]}, {}, "has no feature: 'x' looks like a row id"),
         ({"x": cycle({"a": 1})}, {"features": "x"}, "cannot be a feature: it holds struct"),
-        ({"x": [f"${value:.2f}" for value in abs(X)]}, {}, "numbers with units.*--ignore"),
+        ({"x": [f"${value:.2f}" for value in abs(X)]}, {}, "numbers with units.*`ignore`"),
         ({"x": cycle("01/02/2024", "01/03/2024")}, {}, "looks like dates.*cannot be read"),
         ({"x": cycle(1, None), "z": cycle(None, 1)}, {}, "no row is usable.*--missing impute"),
         ({"y": pa.nulls(N)}, {}, "no row has a label"),

@@ -5,9 +5,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
+from bknn_dask.features.column_kinds import are_whole, report_strays
 from bknn_dask.limits import MAX_CLASSES
-from bknn_dask.model.examining import are_whole, report_strays
 from bknn_dask.settings.model import Task
+from bknn_dask.spelling import option
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import Column, kind_of, plain
 from bknn_dask.values.names import listed, shown
@@ -24,7 +25,7 @@ def read_labels(
     labels = plain(column)
     kind = kind_of(labels.type)
     if kind in (None, "list", "time") or (kind == "date" and task != "classification"):
-        hint = " For dates as classes, give --task classification." if kind == "date" else ""
+        hint = f" For dates as classes, give {option('task', 'classification')}." * (kind == "date")
         raise InputError(f"The target {shown(name)} cannot be of type {labels.type}.{hint}")
     if pa.types.is_binary(labels.type) or pa.types.is_large_binary(labels.type):
         labels = map_distinct(labels, spell, pa.string())
@@ -44,7 +45,7 @@ def read_labels(
     if len(classes) > MAX_CLASSES:
         raise InputError(
             f"The target {shown(name)} has {len(classes):,} classes, and the limit is "
-            f"{MAX_CLASSES:,}. If it holds amounts, give --task regression."
+            f"{MAX_CLASSES:,}. If it holds amounts, give {option('task', 'regression')}."
         )
     if kind == "text" and (words := [c for c in classes.to_pylist() if c.lower() in NULL_WORDS]):
         notes.append(
@@ -78,7 +79,7 @@ def _infer_from_numbers(name: str, values: np.ndarray, if_few: Task) -> Task:
         raise InputError(
             f"The target {shown(name)} holds every whole number from {values[0]:.0f} to "
             f"{values[-1]:.0f}, which could be class codes or amounts. "
-            "Give --task classification or --task regression."
+            f"Give {option('task', 'classification')} or {option('task', 'regression')}."
         )
     return "regression"
 
@@ -90,7 +91,8 @@ def _as_reals(name: str, labels: pa.Array, notes: list[str]) -> pa.Array:
         if not usable.any():
             raise InputError(
                 f"Regression needs numbers, but the target {shown(name)} holds text such as "
-                f"{shown(pc.min(strays))}. For classes, give --task classification."
+                f"{shown(pc.min(strays))}. For classes, give {option('task', 'classification')}."
             )
-        notes.append(report_strays(name, strays, usable.sum(), "number", "--task classification"))
+        remedy = option("task", "classification")
+        notes.append(report_strays(name, strays, usable.sum(), "number", remedy))
     return pa.array(values, mask=~usable)

@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from bknn_dask import fit
-from bknn_dask.model.labels import Target
+from bknn_dask.features.target import Target
 from tests.support import SETTINGS
 
 LABELS = [

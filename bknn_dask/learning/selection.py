@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.model.learning.held_out import MOST_HELD_OUT, HeldOut
-from bknn_dask.model.learning.tuning import (
+from bknn_dask.learning.held_out import MOST_HELD_OUT, HeldOut
+from bknn_dask.learning.tuning import (
     PRIOR_SHARE,
     changed,
     open_ranges,
@@ -18,7 +18,7 @@ from bknn_dask.model.learning.tuning import (
     tune,
     with_defaults,
 )
-from bknn_dask.model.learning.weights import Weights, descend, polish
+from bknn_dask.learning.weights import Weights, descend, polish
 from bknn_dask.model.problem import Problem
 from bknn_dask.posterior.likelihoods.linear import MOST_SLOPES
 from bknn_dask.posterior.trend import trend_of

@@ -9,16 +9,17 @@ import pyarrow as pa
 from bknn_dask.arrays import Floats
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
+from bknn_dask.features.training_set import TrainingSet, prepare
+from bknn_dask.learning.plan import learn
+from bknn_dask.learning.selection import Progress
 from bknn_dask.model.checks import check_training_set
-from bknn_dask.model.learning.choosing import Progress
-from bknn_dask.model.learning.plan import learn
 from bknn_dask.model.model import Model
 from bknn_dask.model.priors import base_key
 from bknn_dask.model.problem import Problem
-from bknn_dask.model.training_set import TrainingSet, prepare
 from bknn_dask.neighbors.ties import tie_order
 from bknn_dask.posterior.likelihoods.tabulated import Density, tabulate
 from bknn_dask.settings.model import ModelSettings
+from bknn_dask.spelling import spelled
 from bknn_dask.values.names import find_column
 
 _SELF_SCALED = ("cosine", "mahalanobis", "haversine")
@@ -72,9 +73,11 @@ def _candidates(problem: Problem, settings: ModelSettings) -> list[ModelSettings
         try:
             weights[find_column(names, name)] = weight
         except InputError:
-            raise InputError(f"--feature-weight names {name!r}, which is not a feature.") from None
+            raise InputError(
+                f"{spelled('feature_weight')} names {name!r}, which is not a feature."
+            ) from None
     if all(weights.get(name, 1) == 0 for name in names):
-        raise InputError("--feature-weight cannot be 0 for every feature.")
+        raise InputError(f"{spelled('feature_weight')} cannot be 0 for every feature.")
     likelihoods: list[str | None] = [settings.likelihood]
     if settings.likelihood is None and problem.table is None:
         if problem.target.task == "classification":

@@ -9,9 +9,9 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.cores import thread_map
-from bknn_dask.model.learning.held_out import HeldOut
-from bknn_dask.model.learning.stand_in import Batch, Point, make_batch
-from bknn_dask.model.learning.tuning import changed, rounded
+from bknn_dask.learning.held_out import HeldOut
+from bknn_dask.learning.stand_in import Neighborhoods, Point, gather_neighborhoods
+from bknn_dask.learning.tuning import changed, rounded
 from bknn_dask.model.problem import Problem
 from bknn_dask.posterior.trend import fence, trend_of
 from bknn_dask.settings.model import ModelSettings
@@ -79,7 +79,7 @@ class _Objective:
 
     held_out: HeldOut
     weights: Weights
-    batches: list[Batch]
+    batches: list[Neighborhoods]
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         count, sample, free = self.held_out.count, self.held_out.problem.sample, self.weights.free
@@ -100,7 +100,7 @@ class _Objective:
         return total / count, np.concatenate([by_log + by_penalty, by_rest]) / count
 
 
-def _batch_maker(problem: Problem, sloped: Integers, ridge: bool) -> Callable[..., Batch]:
+def _batch_maker(problem: Problem, sloped: Integers, ridge: bool) -> Callable[..., Neighborhoods]:
     sample, labels = problem.sample, problem.labels
     offsets: Floats = np.empty((len(labels), 0))
     if not sample.classes:
@@ -110,7 +110,7 @@ def _batch_maker(problem: Problem, sloped: Integers, ridge: bool) -> Callable[..
         labels = labels - ridge * trend_of(sample).fitted
     points = problem.features * problem.standard_scales
     starts = np.unique(problem.encoding.owner, return_index=True)[1]
-    return partial(make_batch, points, starts, offsets, labels, bool(sample.classes))
+    return partial(gather_neighborhoods, points, starts, offsets, labels, bool(sample.classes))
 
 
 def descend(

@@ -1,0 +1,1 @@
+"""A table in, a matrix and labels out: column kinds, their encoding, and the training set."""

@@ -1,1 +1,0 @@
-"""Learning the settings that a user leaves open, from leave-one-out predictions."""

@@ -1,0 +1,39 @@
+"""How an error names a setting: as its caller spelled it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_as_flags = ContextVar("as_flags", default=False)
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting's name."""
+    return "--" + name.replace("_", "-")
+
+
+def uses_flags() -> bool:
+    """Whether the caller gave its settings as flags, and not in Python or a job file."""
+    return _as_flags.get()
+
+
+@contextmanager
+def spelling(*, flags: bool) -> Iterator[None]:
+    """Within this, errors name settings as flags, or else as Python and job files do."""
+    token = _as_flags.set(flags)
+    try:
+        yield
+    finally:
+        _as_flags.reset(token)
+
+
+def spelled(name: str) -> str:
+    """A setting's name as the subject of an error: `--max-neighbors` or `max_neighbors`."""
+    return flag(name) if uses_flags() else name
+
+
+def option(name: str, value: str | None = None) -> str:
+    """A setting among other words, with a value to give it. A bare `ignore` would read as one."""
+    if uses_flags():
+        return flag(name) if value is None else f"{flag(name)} {value}"
+    return f"`{name}`" if value is None else f'`{name}="{value}"`'
