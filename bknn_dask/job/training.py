@@ -52,9 +52,8 @@ def fit(
         table, notes = tables.read_table(train, text, target, *named)
     else:
         table = to_arrow(train)
-    report = (lambda stage, share: progress(stage, share, 1)) if progress else None
     fitted = fit_table(
-        table, target, options, cores=machine.cores, progress=report, density=density, notes=notes
+        table, target, options, cores=machine.cores, progress=progress, density=density, notes=notes
     )
     if model is not None:
         fitted.save(model)

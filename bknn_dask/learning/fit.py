@@ -11,13 +11,13 @@ from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.features.training_set import TrainingSet, prepare
 from bknn_dask.learning.plan import learn
-from bknn_dask.learning.selection import Progress
 from bknn_dask.model.checks import check_training_set
 from bknn_dask.model.model import Model
 from bknn_dask.model.priors import base_key
 from bknn_dask.model.problem import Problem
 from bknn_dask.neighbors.ties import tie_order
 from bknn_dask.posterior.likelihoods.tabulated import Density, tabulate
+from bknn_dask.progress import Progress
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.spelling import spelled
 from bknn_dask.values.names import find_column

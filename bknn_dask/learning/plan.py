@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from bknn_dask.learning.held_out import COVERAGE, MOST_HELD_OUT, HeldOut
-from bknn_dask.learning.selection import Candidate, Progress, choose
+from bknn_dask.learning.selection import Candidate, choose
 from bknn_dask.learning.tuning import (
     PRIOR_SHARE,
     changed,
@@ -19,6 +19,7 @@ from bknn_dask.learning.tuning import (
 from bknn_dask.learning.weights import Weights
 from bknn_dask.model.file import FitRecord, LeaveOneOut
 from bknn_dask.model.problem import Problem
+from bknn_dask.progress import Progress, silent
 from bknn_dask.settings.model import ModelSettings
 
 _FEWEST_ROWS = 12
@@ -33,7 +34,7 @@ def learn(
     problem: Problem, options: list[ModelSettings], cores: int, progress: Progress | None
 ) -> tuple[ModelSettings, FitRecord]:
     """Complete settings from the best of `options`, which differ only in their likelihood."""
-    report = progress or (lambda stage, share: None)
+    report = progress or silent
     notes, free = [], Weights(problem, options[0]).free.sum()
     if free > _MOST_WEIGHTS:
         notes.append(f"With over {_MOST_WEIGHTS} features, standard scaling is kept.")
@@ -47,9 +48,9 @@ def learn(
         return start, FitRecord(notes=(f"Nothing was learned, as {reason}. Defaults are used.",))
 
     chosen = choose(_thinned(problem), options, cores, report)
-    report("Tuning at the final m", 0.7)
+    report("Tuning at the final m", 0.7, 1)
     final, scores = _finish(problem, chosen, start, cores)
-    report("Tuning at the final m", 1.0)
+    report("Tuning at the final m", 1, 1)
     learned = ["likelihood"] * (len(options) > 1) + list(open_ranges(problem, chosen.given))
     learned += ["run_length_shape"] * (final.run_length_shape != start.run_length_shape)
     learned += ["feature_weight"] * bool(free)

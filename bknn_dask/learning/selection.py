@@ -1,7 +1,6 @@
 """Choosing the likelihood and the feature weights, at a small working m."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -22,9 +21,8 @@ from bknn_dask.learning.weights import Weights, descend, polish
 from bknn_dask.model.problem import Problem
 from bknn_dask.posterior.likelihoods.linear import MOST_SLOPES
 from bknn_dask.posterior.trend import trend_of
+from bknn_dask.progress import Progress
 from bknn_dask.settings.model import ModelSettings
-
-Progress = Callable[[str, float], None]
 
 _WORKING_M = 32
 _WEIGHTS_SHARE = 0.1  # of the log likelihood in the loss
@@ -48,19 +46,19 @@ def choose(
     weights = Weights(problem, options[0])
     count = min(len(problem.labels), MOST_HELD_OUT, _MOST_DIFFERENCES // len(weights.free))
     everyone, logs = HeldOut(problem, count, cores), weights.neutral
-    report("Weighing the features", 0.0)
+    report("Weighing the features", 0.0, 1)
     if len(logs):
         logs, _ = descend(everyone, weights, logs, np.empty(0, int), ridge=False)
     starts = [Candidate(g, _working(problem, g), logs) for g in options if g.likelihood != "linear"]
     if options[-1].likelihood == "linear":
-        report("Fitting planes", 0.15)
+        report("Fitting planes", 0.15, 1)
         starts += _linear_starts(everyone, weights, options[-1], logs)
-    report("Tuning the prior", 0.35)
+    report("Tuning the prior", 0.35, 1)
     held_out = HeldOut.affordable(problem, starts[-1].settings, cores)
     best = min((_tuned(held_out, weights, start) for start in starts), key=lambda each: each.loss)
     if not len(logs):
         return best
-    report("Refining the weights", 0.5)
+    report("Refining the weights", 0.5, 1)
     loss, logs = partial(_loss, held_out, weights, best.settings), best.logs
     if len(logs) <= _MOST_POLISHED:
         # A class says less than a number, so a gain by chance is likelier.

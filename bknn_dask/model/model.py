@@ -14,6 +14,7 @@ from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_MODEL_BYTES
 from bknn_dask.model import file
+from bknn_dask.model.batches import batch_rows
 from bknn_dask.model.checks import check_complete
 from bknn_dask.model.columns import join_kept
 from bknn_dask.model.predictor import Scorer
@@ -24,8 +25,6 @@ from bknn_dask.settings.model import ModelSettings
 from bknn_dask.spelling import spelled
 from bknn_dask.tables.memory import to_arrow
 from bknn_dask.values.names import find_column
-
-_MOST_ENCODED_VALUES = 2**24  # at a time
 
 
 class Model:
@@ -58,7 +57,7 @@ class Model:
         if cores is not None and cores < 1:
             raise InputError(f"cores cannot be {cores!r}: it should be 1 or more.")
         arrow, cores = to_arrow(table), cores or usable_cores()
-        size = max(_MOST_ENCODED_VALUES // self.encoding.width, 1)
+        size = self.batch_rows
         with serial_blas():
             results = pa.concat_tables(
                 self.score_table(
@@ -112,6 +111,11 @@ class Model:
             **self._record.model_dump(mode="json"),
             "options": self.settings.as_options(),
         }
+
+    @property
+    def batch_rows(self) -> int:
+        """The most rows to give `score_table` at once."""
+        return batch_rows(self.m + self.encoding.width + 4 * len(self.target.class_names))
 
     def prepare(self) -> None:
         """Build the neighbour index now, instead of at first use."""

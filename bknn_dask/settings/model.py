@@ -21,7 +21,10 @@ LikelihoodName = Literal[
 MetricName = Literal[
     "euclidean", "manhattan", "chebyshev", "minkowski", "cosine", "mahalanobis", "haversine"
 ]
-Scaling = Literal["none", "standard", "learned"]
+Scaling = Literal["auto", "none", "standard", "learned", "curves"]
+GuideName = Literal["auto", "trees", "linear", "none"]
+Missing = Literal["skip", "impute", "learn"]
+Copies = Literal["once", "each"]
 _PriorValue = Annotated[float, Field(allow_inf_nan=True)]  # the likelihood checks its own keys
 _Weight = Annotated[float, Field(ge=0, le=1e12)]
 
@@ -32,7 +35,7 @@ class ModelSettings(Settings):
     features: Names = Field((), description="Feature columns. Default: all but the target.")
     ignore: Names = Field((), description="Columns that are not features.")
     categorical: Names = Field(
-        (), description="Features to one-hot encode although they hold numbers or many levels."
+        (), description="Features to read as levels although they hold numbers or look like ids."
     )
     numeric: Names = Field(
         (), description="Features to read as numbers although they look like codes or hold words."
@@ -46,6 +49,12 @@ class ModelSettings(Settings):
         None,
         description="How labels vary within a run; it settles the task. Default: categorical, or "
         "for regression whichever of normal and linear predicts better.",
+    )
+    guide: GuideName = Field(
+        "auto",
+        description="The global model on which each query's prior is centred. auto takes the "
+        "cheapest that held-out rows cannot tell from the best, and means none once a likelihood, "
+        "a hazard or a prior is given.",
     )
     prior: Annotated[dict[str, _PriorValue], NameValuePairs] = Field(
         {}, description="A setting of the likelihood's prior, in the target's units."
@@ -92,14 +101,22 @@ class ModelSettings(Settings):
     minkowski_p: float = Field(2.0, ge=1, le=16, description="The power of the minkowski metric.")
     scaling: Scaling | None = Field(
         None,
-        description="How features are scaled. Default: learned, or none for cosine, mahalanobis "
-        "and haversine.",
+        description="How features become a distance. auto takes the better of learned weights and "
+        "learned curves, and means learned once a feature weight or a metric is given. Default: "
+        "auto, or none for cosine, mahalanobis and haversine.",
     )
     feature_weight: Annotated[dict[str, _Weight], NameValuePairs] = Field(
         {}, description="Multiplies a feature once it is scaled; 0 leaves it out of distances."
     )
-    missing: Literal["skip", "impute"] = Field(
-        "skip", description="What a row with a missing feature gets."
+    missing: Missing = Field(
+        "skip",
+        description="Whether a row with a missing feature is skipped, gets the usual value, or "
+        "has its hole learned as a value of its own.",
+    )
+    copies: Copies | None = Field(
+        None,
+        description="Whether a training row that was copied counts as one neighbour, or each "
+        "copy does. Default: once, unless a hazard is given.",
     )
 
     @property
