@@ -1,6 +1,6 @@
 """The floor: read the input and write output of the job's size, with no search and no recursion.
 
-python -m benchmarks.floor TARGETS SCORED OUTPUT
+python -m benchmarks.floor QUERIES SCORED OUTPUT
 
 Each input file is answered with as many rows, copied from the first part in SCORED.
 """
@@ -14,7 +14,7 @@ from bknn_dask.cores import thread_map, usable_cores
 from bknn_dask.output.writing import parquet_writer
 
 
-def main(targets: Path, scored: Path, output: Path) -> None:
+def main(queries: Path, scored: Path, output: Path) -> None:
     results = pq.ParquetFile(min(scored.glob("part-*.parquet"))).read()
     output.mkdir()
 
@@ -24,7 +24,7 @@ def main(targets: Path, scored: Path, output: Path) -> None:
             for start in range(0, rows, len(results)):
                 writer.write_table(results.slice(0, rows - start))
 
-    thread_map(answer, sorted(targets.iterdir()), usable_cores())
+    thread_map(answer, sorted(queries.iterdir()), usable_cores())
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def timing_arguments(description: str | None, parts: Iterable[str]) -> argparse.
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
-        "--shrink", type=int, default=1, help="divide the targets, for a quick look"
+        "--shrink", type=int, default=1, help="divide the queries, for a quick look"
     )
     arguments = parser.parse_args()
     print_machine()

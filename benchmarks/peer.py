@@ -1,6 +1,6 @@
 """The peer: scikit-learn's k-NN under dask-ml's ParallelPostFit, Parquet to Parquet.
 
-python -m benchmarks.peer TRAIN TARGETS OUTPUT K SCHEDULER ALGORITHM LEAF_SIZE
+python -m benchmarks.peer TRAIN QUERIES OUTPUT K SCHEDULER ALGORITHM LEAF_SIZE
 """
 
 import sys
@@ -16,7 +16,7 @@ from bknn_dask.cores import usable_cores
 
 
 def main(
-    train: str, targets: str, output: str, k: str, scheduler: str, algorithm: str, leaf_size: str
+    train: str, queries: str, output: str, k: str, scheduler: str, algorithm: str, leaf_size: str
 ) -> None:
     features = pd.read_parquet(train)
     labels = features.pop("y")
@@ -24,7 +24,7 @@ def main(
     kind = KNeighborsClassifier if classes else KNeighborsRegressor
     estimator = kind(int(k), algorithm=algorithm, leaf_size=int(leaf_size))
     model = ParallelPostFit(estimator.fit(features, labels))
-    rows = dd.read_parquet(targets)
+    rows = dd.read_parquet(queries)
     if classes:
         names = [f"proba_{label}" for label in estimator.classes_]
         results = dd.from_dask_array(model.predict_proba(rows), columns=names)

@@ -44,21 +44,21 @@ RACES = {
         ],
     ),
     "wide": (
-        Workload(features=32, training_rows=20_000, targets=500_000),
+        Workload(features=32, training_rows=20_000, queries=500_000),
         [Case("32 features", "categorical")],
     ),
     "duplicates": (Workload(duplicates=True), [Case("90% duplicates", "categorical")]),
 }
 
 
-def peer(folder: Path, targets: Path, k: int, setup: tuple[str, str, int]) -> Run:
-    paths = folder / "train.parquet", targets, fresh(folder / "peer")
+def peer(folder: Path, queries: Path, k: int, setup: tuple[str, str, int]) -> Run:
+    paths = folder / "train.parquet", queries, fresh(folder / "peer")
     return run([sys.executable, "-m", "benchmarks.peer", *paths, k, *setup])
 
 
 def fastest_peer(folder: Path, workload: Workload, k: int) -> tuple[str, str, int]:
-    """Its scheduler, algorithm and leaf size, from trials on a twentieth of the targets."""
-    trial = replace(workload, targets=workload.targets // 20).write_targets(folder / "trial", 4)
+    """Its scheduler, algorithm and leaf size, from trials on a twentieth of the queries."""
+    trial = replace(workload, queries=workload.queries // 20).write_queries(folder / "trial", 4)
     if workload.features > 15:
         setups = [(name, "brute", 30) for name in ("threads", "processes", "synchronous")]
     else:
@@ -70,9 +70,9 @@ def fastest_peer(folder: Path, workload: Workload, k: int) -> tuple[str, str, in
     return min(setups, key=lambda setup: peer(folder, trial, k, setup).seconds)
 
 
-def search_share(model_file: Path, targets: Path) -> float:
+def search_share(model_file: Path, queries: Path) -> float:
     """The part of scoring that is search, timed on one file and one core."""
-    model, table = bknn_dask.load(model_file), pq.read_table(min(targets.iterdir()))
+    model, table = bknn_dask.load(model_file), pq.read_table(min(queries.iterdir()))
 
     def seconds(work: partial) -> float:
         start = time.perf_counter()
@@ -89,13 +89,13 @@ def search_share(model_file: Path, targets: Path) -> float:
 
 
 def race(folder: Path, workload: Workload, cases: list[Case], rounds: int) -> tuple[list, list]:
-    train, targets = workload.write_training_set(folder), workload.write_targets(folder / "targets")
+    train, queries = workload.write_training_set(folder), workload.write_queries(folder / "queries")
     models = {name: fit(train, name) for name in dict.fromkeys(case.likelihood for case in cases)}
-    shares = {name: search_share(model, targets) for name, model in models.items()}  # compiles too
+    shares = {name: search_share(model, queries) for name, model in models.items()}  # compiles too
     setups = {k: fastest_peer(folder, workload, k) for k in dict.fromkeys(case.k for case in cases)}
-    jobs = {f"k = {k}": partial(peer, folder, targets, k, setup) for k, setup in setups.items()}
+    jobs = {f"k = {k}": partial(peer, folder, queries, k, setup) for k, setup in setups.items()}
     for name, model in models.items():
-        jobs[str(name)] = lambda model=model: run(score(targets, model, folder / model.stem))
+        jobs[str(name)] = lambda model=model: run(score(queries, model, folder / model.stem))
     runs = alternate(jobs, rounds)
 
     results, stages = [], []
@@ -123,7 +123,7 @@ def race(folder: Path, workload: Workload, cases: list[Case], rounds: int) -> tu
                     sys.executable,
                     "-m",
                     "benchmarks.floor",
-                    targets,
+                    queries,
                     folder / model.stem,
                     fresh(folder / "floor"),
                 ]
@@ -147,7 +147,7 @@ def main() -> None:
     results, stages = [], []
     for name in arguments.parts:
         workload, cases = RACES[name]
-        workload = replace(workload, targets=workload.targets // arguments.shrink)
+        workload = replace(workload, queries=workload.queries // arguments.shrink)
         with tempfile.TemporaryDirectory() as folder:
             rows = race(Path(folder), workload, cases, arguments.rounds)
         results += rows[0]

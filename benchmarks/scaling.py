@@ -42,7 +42,7 @@ def compare(name: str, base: Run, other: Run) -> list[str]:
     return [name, *times, f"{base.peak_mb:.0f} → {other.peak_mb:.0f}"]
 
 
-def targets(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
+def queries(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
     """Through a separate scheduler and worker, so that the driver's memory shows by itself."""
     dask, address = [sys.executable, "-m", "dask"], folder / "scheduler.json"
     common = [
@@ -57,7 +57,7 @@ def targets(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
     start = partial(subprocess.Popen, stderr=subprocess.DEVNULL)
     drivers, workers = [], []
     for factor in 1, 10:
-        inputs = replace(base, targets=base.targets * factor).write_targets(
+        inputs = replace(base, queries=base.queries * factor).write_queries(
             folder / "many", 20 * factor
         )
         address.unlink(missing_ok=True)
@@ -75,8 +75,8 @@ def targets(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
                 process.terminate()
                 process.wait()
     shutil.rmtree(folder / "many")
-    yield compare("Ten times the targets: the driver", *drivers)
-    yield compare("Ten times the targets: the worker", *workers)
+    yield compare("Ten times the queries: the driver", *drivers)
+    yield compare("Ten times the queries: the worker", *workers)
 
 
 def training_rows(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
@@ -84,42 +84,42 @@ def training_rows(folder: Path, model: Path, base: Workload, rounds: int) -> Row
         replace(base, training_rows=10**6).write_training_set(folder / "large"), "categorical"
     )
     jobs = {
-        name: partial(job, folder / "targets", each)
+        name: partial(job, folder / "queries", each)
         for name, each in (("small", model), ("large", large))
     }
     yield compare("Ten times the training rows", *alternate(jobs, rounds).values())
 
 
 def cores(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    half = replace(base, targets=base.targets // 2).write_targets(folder / "half", 10)
+    half = replace(base, queries=base.queries // 2).write_queries(folder / "half", 10)
     cpus = psutil.Process().cpu_affinity()[:2]
 
     def apart() -> Run:
         with ThreadPoolExecutor() as pool:
             return max(pool.map(lambda cpu: job(half, model, "--cores", "1", cpus={cpu}), cpus))
 
-    together = partial(job, folder / "targets", model, "--cores", "2", cpus=set(cpus))
+    together = partial(job, folder / "queries", model, "--cores", "2", cpus=set(cpus))
     runs = alternate({"apart": apart, "together": together}, rounds)
     yield compare("Two one-core jobs at once → one job on two cores", *runs.values())
 
 
 def small_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    forms = {"20": folder / "targets", "10,000": base.write_targets(folder / "small", 10_000)}
+    forms = {"20": folder / "queries", "10,000": base.write_queries(folder / "small", 10_000)}
     runs = alternate({name: partial(job, inputs, model) for name, inputs in forms.items()}, rounds)
     yield compare("20 files → 10,000 files", *runs.values())
 
 
 def single_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    parts = replace(base, targets=base.targets * 5).write_targets(folder / "parts")
+    parts = replace(base, queries=base.queries * 5).write_queries(folder / "parts")
     with ProcessPoolExecutor(1) as pool:  # so that its memory is given back
         pool.submit(_join, parts).result()
     forms = parts, parts.with_suffix(".csv"), parts.with_suffix(".parquet")
     runs = alternate({form.name: partial(job, form, model) for form in forms}, 1)
     yield compare(
-        "Five times the targets: 20 files → one CSV file", runs["parts"], runs["parts.csv"]
+        "Five times the queries: 20 files → one CSV file", runs["parts"], runs["parts.csv"]
     )
     yield compare(
-        "Five times the targets: 20 files → one row group", runs["parts"], runs["parts.parquet"]
+        "Five times the queries: 20 files → one row group", runs["parts"], runs["parts.parquet"]
     )
 
 
@@ -131,7 +131,7 @@ def _join(parts: Path) -> None:
 
 def overheads(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
     """What a task costs beyond its rows, and what a worker spends on taking the model in."""
-    inputs = replace(base, targets=10_000).write_targets(folder / "few", 1)
+    inputs = replace(base, queries=10_000).write_queries(folder / "few", 1)
     whole, split = (job(inputs, model, "--partition-rows", rows) for rows in ("10000", "10"))
     yield ["One more task", f"{(split.seconds - whole.seconds) / 1000:.4f}", "", ""]
     start = time.perf_counter()
@@ -152,12 +152,12 @@ def fitting(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 
 
 def start_up(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    small = replace(base, features=4, training_rows=250, targets=1000)
-    inputs = small.write_targets(folder / "tiny", 1)
+    small = replace(base, features=4, training_rows=250, queries=1000)
+    inputs = small.write_queries(folder / "tiny", 1)
     tiny = fit(small.write_training_set(folder / "tiny-model"), "categorical")
     jobs = {
         "`bknn --help`": partial(run, [*BKNN, "--help"]),
-        "250 training rows, 1,000 targets": partial(job, inputs, tiny),
+        "250 training rows, 1,000 queries": partial(job, inputs, tiny),
     }
     for name, each in alternate(jobs, 5).items():
         yield [name, f"{each.seconds:.2f}", "", ""]
@@ -166,7 +166,7 @@ def start_up(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 PARTS = {
     part.__name__: part
     for part in (
-        targets,
+        queries,
         training_rows,
         cores,
         small_files,
@@ -180,11 +180,11 @@ PARTS = {
 
 def main() -> None:
     arguments = timing_arguments(__doc__, PARTS)
-    base = Workload(targets=Workload.targets // arguments.shrink)
+    base = Workload(queries=Workload.queries // arguments.shrink)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         model = fit(base.write_training_set(folder), "categorical")
-        job(min(base.write_targets(folder / "targets").iterdir()), model)  # compiles the kernels
+        job(min(base.write_queries(folder / "queries").iterdir()), model)  # compiles the kernels
         rows = (
             row
             for part in arguments.parts

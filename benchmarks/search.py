@@ -1,4 +1,4 @@
-"""Our neighbour search beside other exact searches: microseconds for a target, on one core."""
+"""Our neighbour search beside other exact searches: microseconds for a query, on one core."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -20,23 +20,23 @@ def searches(points: np.ndarray) -> Iterator[Callable[[np.ndarray], object]]:
     for method in "tree", "products":
         yield Index(points, np.ones(points.shape[1]), 2, M, method).search
     for tree in cKDTree(points), KDTree(points):
-        yield lambda targets, tree=tree: tree.query(targets, M)
+        yield lambda queries, tree=tree: tree.query(queries, M)
     flat = faiss.IndexFlatL2(points.shape[1])
     flat.add(points)
-    yield lambda targets: flat.search(targets, M)
+    yield lambda queries: flat.search(queries, M)
 
 
 def row(count: int, axes: int) -> list[object]:
     random = np.random.default_rng(0)
-    points, targets = random.normal(size=(count, axes)), random.normal(size=(BATCH, axes))
+    points, queries = random.normal(size=(count, axes)), random.normal(size=(BATCH, axes))
     chosen = Index(points, np.ones(axes), 2, M)
     # Every library gets the same stretches of a batch in tree order, which helps their caches too.
-    targets = targets[chosen.order(targets)].reshape(8, -1, axes)[:, : TIMED // 8].reshape(-1, axes)
+    queries = queries[chosen.order(queries)].reshape(8, -1, axes)[:, : TIMED // 8].reshape(-1, axes)
     contenders = list(searches(points))
     seconds = np.empty((3, len(contenders)))
     for turn, column in np.ndindex(seconds.shape):
         start = time.perf_counter()
-        contenders[column](targets)
+        contenders[column](queries)
         seconds[turn, column] = time.perf_counter() - start
     return [
         f"{count:,} by {axes}",

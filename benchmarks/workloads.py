@@ -22,7 +22,7 @@ class Workload:
     classes: int = 2  # 0 for a regression
     features: int = 4
     training_rows: int = 100_000
-    targets: int = 2_000_000
+    queries: int = 2_000_000
     duplicates: bool = False
 
     def draw(self, rows: int, seed: int) -> pa.Table:
@@ -46,10 +46,10 @@ class Workload:
         pq.write_table(self.training_set(), folder / "train.parquet")
         return folder / "train.parquet"
 
-    def write_targets(self, folder: Path, files: int = 20) -> Path:
+    def write_queries(self, folder: Path, files: int = 20) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         for i in range(files):
-            pq.write_table(self.draw(self.targets // files, 2 + i), folder / f"{i:05}.parquet")
+            pq.write_table(self.draw(self.queries // files, 2 + i), folder / f"{i:05}.parquet")
         return folder
 
 

@@ -6,23 +6,33 @@ from typing import TYPE_CHECKING, Any
 from bknn_dask.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from bknn_dask.job.frames import score_frame
-    from bknn_dask.job.scoring import score
-    from bknn_dask.job.training import fit
+    from bknn_dask.api import fit, score, score_frame
+    from bknn_dask.job.summary import Summary
     from bknn_dask.model.model import Model, load
     from bknn_dask.posterior.likelihoods.tabulated import Density
 
 __version__ = "0.2.0"
-__all__ = ["Density", "InputError", "Model", "RunError", "fit", "load", "score", "score_frame"]
+__all__ = [
+    "Density",
+    "InputError",
+    "Model",
+    "RunError",
+    "Summary",
+    "fit",
+    "load",
+    "score",
+    "score_frame",
+]
 
 # Imported on first use, so that `bknn --help` loads neither numba nor Dask.
 _HOMES = {
     "Density": "posterior.likelihoods.tabulated",
     "Model": "model.model",
-    "fit": "job.training",
+    "Summary": "job.summary",
+    "fit": "api",
     "load": "model.model",
-    "score": "job.scoring",
-    "score_frame": "job.frames",
+    "score": "api",
+    "score_frame": "api",
 }
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import click
 
 from bknn_dask.cli import bknn
+from bknn_dask.cli.options import GENERAL, SECTIONS
+from bknn_dask.settings.base import bounds
 from bknn_dask.settings.job import JOB_GROUPS
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -23,7 +25,6 @@ INTRODUCTION = """\
 `bknn --version` names the release. A setting has one name throughout: `--max-neighbors` is
 `max_neighbors` in a job file and in Python."""
 FIELDS = {name: field for group in JOB_GROUPS for name, field in group.model_fields.items()}
-BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
 
 
 def page() -> str:
@@ -36,18 +37,16 @@ def page() -> str:
         sections: dict[str, list[click.Option]] = {}
         for option in command.params:
             if isinstance(option, click.Option):
-                sections.setdefault(getattr(option, "section", "Options"), []).append(option)
+                sections.setdefault(getattr(option, "section", GENERAL), []).append(option)
         usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
         blocks += [f"## bknn {name}", f"```text\n{usage}\n```", *paragraphs(command)]
-        blocks.append("\n".join(table(sections.pop("Options"), context)))
+        blocks.append("\n".join(table(sections.pop(GENERAL), context)))
         if sections:
             links = (f"[{each.lower()}](#{each.lower().replace(' ', '-')})" for each in sections)
             blocks.append(f"It also takes: {', '.join(links)}.")
         shared |= sections
-    for title, options in shared.items():
-        about = next(inspect.getdoc(g) for g in JOB_GROUPS if g.__doc__.startswith(title))
-        about = about.removeprefix(f"{title}. ")
-        blocks += [f"## {title}", about, "\n".join(table(options, root))]
+    for group, title in SECTIONS.items():
+        blocks += [f"## {title}", inspect.getdoc(group), "\n".join(table(shared[title], root))]
     return "\n\n".join(blocks) + "\n"
 
 
@@ -64,22 +63,12 @@ def table(options: Iterable[click.Option], context: click.Context) -> Iterator[s
     yield "| --- | --- |"
     for option in options:
         spelling, _ = option.get_help_record(context)
-        sentences = [as_markdown(option.help), bounds(option), "Required." * option.required]
+        limits = bounds(FIELDS[option.name]) if option.name in FIELDS else ""
+        sentences = [as_markdown(option.help), limits, "Required." * option.required]
         if option.show_default:
             sentences.append(f"Default: {option.default}.")
         cells = f"`{spelling}`", " ".join(filter(None, sentences))
         yield "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
-
-
-def bounds(option: click.Option) -> str:
-    limits = FIELDS[option.name].metadata if option.name in FIELDS else []
-    parts = [
-        f"{words} {getattr(limit, key):,.12g}"
-        for limit in limits
-        for key, words in BOUNDS.items()
-        if hasattr(limit, key)
-    ]
-    return f"{' and '.join(parts).capitalize()}." if parts else ""
 
 
 def as_markdown(text: str) -> str:

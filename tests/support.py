@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from click.testing import CliRunner
 
-from bknn_dask import fit
+from bknn_dask import fit, source
 from bknn_dask.cli import bknn as commands
 
 BIN = Path(sys.executable).parent
@@ -98,6 +99,12 @@ def bknn_process(*arguments, **options):
     """Run the installed command to its end."""
     words = [BIN / "bknn", *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=300, **options)
+
+
+def copy_of_package(folder, kernels=False):
+    """The source in `folder`, for a process to import in place of the installed package."""
+    ignore = shutil.ignore_patterns("*.pyc" if kernels else "__pycache__")
+    return shutil.copytree(source.PACKAGE, folder / "bknn_dask", ignore=ignore)
 
 
 def wait_for(condition, seconds=120):

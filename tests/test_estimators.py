@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import NearestNeighbors
@@ -14,6 +15,7 @@ from bknn_dask import fit
 from bknn_dask.estimators import BayesianKNNClassifier, BayesianKNNRegressor
 from bknn_dask.settings.model import ModelSettings
 from tests.model.samples import CLASSES, NUMBERS, wavy
+from tests.support import ROOT
 
 FRAME = wavy(120).to_pandas()
 X, Y = FRAME[["x0", "x1"]], FRAME["y"]
@@ -76,3 +78,10 @@ def test_pipeline_grid_search_and_pickling():
 def test_a_feature_may_be_called_y():
     features = pd.DataFrame({"y": X["x0"], "Y_": X["x1"]})
     assert BayesianKNNRegressor(**NUMBERS).fit(features, Y).score(features, Y) > 0.9
+
+
+@pytest.mark.parametrize("name", ["classifier", "regressor"])
+def test_one_pickled_without_the_newer_parameters_prints_and_clones(name):
+    old = pickle.loads((ROOT / f"tests/released/stored/0.1/{name}.pickle").read_bytes())
+    assert (old.guide, old.copies) == (None, None)
+    assert repr(old) == repr(clone(old)) and "guide" not in repr(old)

@@ -16,7 +16,7 @@ import click
 from bknn_dask import __version__
 from bknn_dask.cli.reporter import Reporter
 from bknn_dask.errors import InputError, RunError, suggestion
-from bknn_dask.job.failures import classify
+from bknn_dask.job.retry import classify
 from bknn_dask.spelling import spelling
 
 log = logging.getLogger(__name__)

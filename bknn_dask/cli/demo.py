@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import click
 
-from bknn_dask.cli.options import Command, flags, take
+from bknn_dask.cli.options import Command, flags
 from bknn_dask.cli.reporter import Reporter
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import plain, print_facts
 from bknn_dask.settings.job import CoreSettings
 
@@ -29,20 +28,19 @@ _BAR_WIDTH = 40
     show_default=True,
     metavar="N",
     type=click.IntRange(100, 100_000_000),
-    help="How many targets to score.",
+    help="How many queries to score.",
 )
 @flags(CoreSettings)
 @click.pass_obj
 def command(reporter: Reporter, output: str, rows: int, cores: str | None) -> None:
     """Score a million made-up rows on a local cluster."""
-    machine = take(CoreSettings, {"cores": cores})
-    skip_pandas()
-    from bknn_dask.job.demo import TRAINING_ROWS, run_demo
+    machine = CoreSettings.pick({"cores": cores})
+    from bknn_dask.cli.ripley import TRAINING_ROWS, run_demo
 
     demo = run_demo(output, rows, machine.cores, reporter.progress)
     reporter.close_bar()
     seconds, row = demo.summary.seconds["total"], demo.example
-    click.echo(f"\nRipley's two classes: {TRAINING_ROWS:,} training rows, {rows:,} targets.\n")
+    click.echo(f"\nRipley's two classes: {TRAINING_ROWS:,} training rows, {rows:,} queries.\n")
     print_facts(
         [
             ("Error", f"{demo.error:.2%}"),
@@ -51,7 +49,7 @@ def command(reporter: Reporter, output: str, rows: int, cores: str | None) -> No
         ]
     )
     click.echo(
-        f"\nTarget {row['id']} gets class {row['prediction']}, with P(class 1) = "
+        f"\nQuery {row['id']} gets class {row['prediction']}, with P(class 1) = "
         f"{row['proba_1']:.2f}. Its posterior over k, the\nnumber of neighbours that are like it, "
         f"has a mean of {row['k_mean']:.1f}:\n"
     )

@@ -8,7 +8,6 @@ from bknn_dask.cli.facts import note_facts
 from bknn_dask.cli.judging import columns, judging
 from bknn_dask.cli.options import Command, flags, json_flag
 from bknn_dask.cli.reporter import Reporter
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import counted, print_facts, print_json
 from bknn_dask.settings.job import CoreSettings
 from bknn_dask.settings.tables import TableSettings
@@ -30,7 +29,6 @@ def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
 
     INPUTS are files, folders, globs or URLs, with rows that the model was not fitted to.
     """
-    skip_pandas()
     from bknn_dask.report import evaluate
 
     found = evaluate(progress=reporter.progress, **values)

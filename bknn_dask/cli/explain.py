@@ -9,7 +9,6 @@ import click
 from bknn_dask import storage
 from bknn_dask.cli.judging import columns, judging
 from bknn_dask.cli.options import Command, flags, json_flag
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import plain, print_facts, print_json
 from bknn_dask.settings.tables import TableSettings
 
@@ -52,7 +51,6 @@ def command(neighbors: int, plot: str | None, as_json: bool, **values: Any) -> N
 
     INPUTS are files, folders, globs or URLs, in Parquet or CSV.
     """
-    skip_pandas()
     from bknn_dask.report import drawing, explain
 
     kind = drawing.format_of(plot) if plot is not None else ""

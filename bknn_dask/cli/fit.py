@@ -3,9 +3,8 @@ from typing import Any
 import click
 
 from bknn_dask.cli.facts import model_facts
-from bknn_dask.cli.options import Command, flags, json_flag, take
+from bknn_dask.cli.options import Command, flags, json_flag
 from bknn_dask.cli.reporter import Reporter
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.settings.job import CoreSettings, LogSettings
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
@@ -29,10 +28,9 @@ def command(reporter: Reporter, model: str, as_json: bool, **values: Any) -> Non
 
     TRAIN is a file, folder, glob or URL, in Parquet or CSV.
     """
-    reporter.log_format = take(LogSettings, values).log_format
+    reporter.log_format = LogSettings.pick(values).log_format
     del values["log_format"]
-    skip_pandas()
-    from bknn_dask.job.training import fit
+    from bknn_dask.api import fit
 
     described = fit(model=model, progress=reporter.progress, **values).describe()
     reporter.conclude(f"Saved the model to {model}", model_facts(described), described, as_json)

@@ -6,7 +6,6 @@ import click
 from bknn_dask import storage
 from bknn_dask.cli.facts import model_facts, run_facts, unscored_facts
 from bknn_dask.cli.options import Command, json_flag
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import counted, print_facts, print_json
 
 if TYPE_CHECKING:
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
 @json_flag
 def command(location: str, as_json: bool) -> None:
     """Describe a model file or an output folder."""
-    skip_pandas()
     result, facts = _describe(location)
     if as_json:
         print_json(result)

@@ -1,17 +1,29 @@
 """Flags, derived from the declarations of the settings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import groupby
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
 
-from bknn_dask.settings.base import Settings
+from bknn_dask.cli.startup import skip_pandas
+from bknn_dask.settings.base import Settings, bare_type
+from bknn_dask.settings.job import ColumnSettings, ExecutionSettings
+from bknn_dask.settings.model import ModelSettings
+from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import flag
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Group = TypeVar("Group", bound=Settings)
+
+GENERAL = "Options"
+SECTIONS: dict[type[Settings], str] = {
+    ColumnSettings: "Output options",
+    ExecutionSettings: "Execution options",
+    ModelSettings: "Model options",
+    TableSettings: "Reading options",
+}
+"""The groups of settings that have a heading of their own in the help."""
 
 _METAVARS = {
     int: "N",
@@ -40,9 +52,13 @@ class Flag(click.Option):
 class Command(click.Command):
     """A command whose help lists flags under the names of their groups."""
 
+    def invoke(self, ctx: click.Context) -> Any:
+        skip_pandas()  # here, and not as the program starts, since `--help` needs no pyarrow
+        return super().invoke(ctx)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
-        sections = [getattr(each, "section", "Options") for each in options]
+        sections = [getattr(each, "section", GENERAL) for each in options]
         ordered = sorted(zip(sections, options, strict=True), key=lambda p: sections.index(p[0]))
         for section, members in groupby(ordered, lambda pair: pair[0]):
             with formatter.section(section):
@@ -54,8 +70,7 @@ def flags(*groups: type[Settings]) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         for group in reversed(groups):
-            title = (group.__doc__ or "").split(".")[0].split(",")[0]
-            section = title if title.endswith(" options") else "Options"
+            section = SECTIONS.get(group, GENERAL)
             for name, field in reversed(group.model_fields.items()):
                 if name != "inputs":
                     attributes = _attributes(name, field)
@@ -67,13 +82,8 @@ def flags(*groups: type[Settings]) -> Callable[[Function], Function]:
     return decorate
 
 
-def take(group: type[Group], values: Mapping[str, Any]) -> Group:
-    """The settings of `group`, from the values of all of a command's flags."""
-    return group.parse({name: values.get(name) for name in group.model_fields})
-
-
 def _attributes(name: str, field: FieldInfo) -> dict[str, Any]:
-    bare = _bare(field.annotation)
+    bare = bare_type(field.annotation)
     outer = get_origin(bare) or bare
     text = field.description or ""
     if not field.is_required() and field.default not in (None, (), {}) and outer is not bool:
@@ -102,10 +112,3 @@ def _attributes(name: str, field: FieldInfo) -> dict[str, Any]:
     metavar = _METAVARS.get(name) or _METAVARS.get(outer, "TEXT")
     is_path = metavar in ("FILE", "DIR")
     return attributes | {"metavar": metavar, "type": click.Path(readable=False) if is_path else str}
-
-
-def _bare(annotation: Any) -> Any:
-    """A setting's type, without `| None` and `Annotated`."""
-    while get_origin(annotation) not in (None, Literal, tuple, dict):
-        annotation = get_args(annotation)[0]
-    return annotation

@@ -4,7 +4,6 @@ from bknn_dask import storage
 from bknn_dask.cli.facts import model_facts, run_facts
 from bknn_dask.cli.options import Command
 from bknn_dask.cli.reporter import Reporter
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.cli.terminal import plain
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
@@ -28,7 +27,6 @@ def command(reporter: Reporter, output: str, html: str) -> None:
             f"--html {html} is inside {output}, where it would stop Parquet readers from opening "
             "the folder. Save it elsewhere."
         )
-    skip_pandas()
     from bknn_dask.output.folder import OutputFolder
     from bknn_dask.report import summarise
     from bknn_dask.report.page import make_page

@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, Self
 
 from bknn_dask.cli.terminal import Facts, plain, print_json, tabulate
+from bknn_dask.progress import RowStage
 from bknn_dask.storage import redact
 
 if TYPE_CHECKING:
@@ -59,15 +60,15 @@ class Reporter(logging.Handler):
             print(text, file=sys.stderr, flush=True)
 
     def progress(self, stage: str, done: float, total: float) -> None:
-        """Show how far a stage is. Scoring counts rows."""
-        now = time.monotonic()
+        """Show how far a stage is."""
+        now, in_rows = time.monotonic(), isinstance(stage, RowStage)
         if stage != self._stage:
             self._stage, self._stage_began = stage, now
         elapsed = now - self._stage_began
         rate = done / elapsed if elapsed else 0
         facts: dict[str, Any] = {"stage": stage, "done": done, "total": total}
         details = [f"{done / total:.0%}" if total else "100%"]
-        if rate and stage == "Scoring":
+        if rate and in_rows:
             facts["rows_per_second"] = round(rate)
             details += [f"{done:,} of {total:,} rows", f"{rate:,.0f} rows/s"]
         if rate:
@@ -75,9 +76,7 @@ class Reporter(logging.Handler):
             details.append(f"{timedelta(seconds=facts['seconds_left'])} left")
         if self.log_format == "text" and sys.stderr.isatty():
             self._draw(stage, done, total, ", ".join(details))
-        elif now - self._last_line >= _SECONDS_BETWEEN_LINES or (
-            done and done == total and stage == "Scoring"
-        ):
+        elif now - self._last_line >= _SECONDS_BETWEEN_LINES or (in_rows and 0 < done == total):
             self._last_line = now
             log.info("%s: %s", stage, ", ".join(details), extra={"facts": facts})
 

@@ -1,5 +1,4 @@
 import json
-from typing import Any
 
 import click
 
@@ -9,6 +8,7 @@ from bknn_dask.cli.reporter import Reporter
 from bknn_dask.cli.score import parse_job, score_and_report
 from bknn_dask.cli.terminal import counted, print_facts, print_json
 from bknn_dask.settings.job import JobSettings, LogSettings
+from bknn_dask.spelling import spelling
 
 _FILES_SHOWN = 10
 
@@ -43,17 +43,18 @@ def command(
 
     reporter.log_format = log_format or reporter.log_format
     values = read_job_file(job_file, overrides) | ({"log_format": log_format} if log_format else {})
-    settings = parse_job(reporter, values)
-    if dry_run:
-        _preview(reporter, settings, as_json)
-    else:
-        score_and_report(reporter, settings, as_json)
+    with spelling(flags=False):  # the settings are keys of the file
+        settings = parse_job(reporter, values)
+        if dry_run:
+            _preview(reporter, settings, as_json)
+        else:
+            score_and_report(reporter, settings, as_json)
 
 
 def _preview(reporter: Reporter, settings: JobSettings, as_json: bool) -> None:
-    from bknn_dask.job.setup import Setup
+    from bknn_dask.job.run import preview_job
 
-    plan: dict[str, Any] = Setup.of(settings, None, reporter.progress).preview()
+    plan = preview_job(settings, reporter.progress)
     reporter.close_bar()
     if as_json:
         print_json(plan)

@@ -4,9 +4,8 @@ from typing import Any
 import click
 
 from bknn_dask.cli.facts import summary_facts, summary_headline
-from bknn_dask.cli.options import Command, flags, json_flag, take
+from bknn_dask.cli.options import Command, flags, json_flag
 from bknn_dask.cli.reporter import Reporter
-from bknn_dask.cli.startup import skip_pandas
 from bknn_dask.settings.job import JOB_GROUPS, JobSettings, LogSettings
 
 
@@ -26,16 +25,13 @@ def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
 
 
 def parse_job(reporter: Reporter, values: dict[str, Any]) -> JobSettings:
-    reporter.log_format = take(LogSettings, values).log_format
+    reporter.log_format = LogSettings.pick(values).log_format
     return JobSettings.parse(values, LogSettings)
 
 
 def score_and_report(reporter: Reporter, settings: JobSettings, as_json: bool) -> None:
     started = time.perf_counter()
-    skip_pandas()
-    from bknn_dask.job.running import carry_out
-    from bknn_dask.job.setup import Setup
+    from bknn_dask.job.run import run_job
 
-    setup = Setup.of(settings, None, reporter.progress)
-    summary = carry_out(setup, None, reporter.progress, started)
+    summary = run_job(settings, reporter.progress, started=started)
     reporter.conclude(summary_headline(summary), summary_facts(summary), summary.to_dict(), as_json)

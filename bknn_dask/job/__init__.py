@@ -1,1 +1,1 @@
-"""The batch job: the cluster, the model's broadcast, tasks, and publishing their output."""
+"""The batch job. `run.py` is the driver, and `worker.py` is what its tasks do."""

@@ -10,7 +10,6 @@ from typing import Any
 
 from bknn_dask import storage
 from bknn_dask.errors import InputError
-from bknn_dask.spelling import spelled
 
 _LOCATIONS = ("inputs", "model", "train", "output")
 _TABLES = ("prior", "feature_weight")
@@ -28,9 +27,7 @@ def read_job_file(path: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     for override in overrides:
         name, equals, text = override.partition("=")
         if not equals:
-            raise InputError(
-                f"{spelled('set')} takes NAME=VALUE, not {storage.redact(override)!r}."
-            )
+            raise InputError(f"--set takes NAME=VALUE, not {storage.redact(override)!r}.")
         name, _, entry = name.strip().partition(".")
         name = name.replace("-", "_")
         if name in _TABLES:

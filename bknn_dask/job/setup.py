@@ -1,18 +1,21 @@
 """Turning a job's settings into its model, its input files and its identity."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from bknn_dask import tables
 from bknn_dask.errors import InputError
-from bknn_dask.job.failures import patiently
-from bknn_dask.job.inventory import Inventory, check_outside, take_inventory
-from bknn_dask.job.training import Progress, fit
+from bknn_dask.job.plan import most_task_rows
+from bknn_dask.job.resume import check_outside
+from bknn_dask.job.retry import with_retries
+from bknn_dask.job.training import read_training_table
+from bknn_dask.learning.fit import fit_table
 from bknn_dask.model.model import Model, load
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.manifest import Job
+from bknn_dask.progress import Progress
 from bknn_dask.settings.job import JobSettings
-from bknn_dask.spelling import flag, option
+from bknn_dask.spelling import option, spelled
 from bknn_dask.tables import InputFile, Request
 
 
@@ -24,7 +27,7 @@ class Setup:
     model: Model
 
     @classmethod
-    def of(cls, settings: JobSettings, fitted: Model | None, progress: Progress | None) -> Self:
+    def of(cls, settings: JobSettings, fitted: Model | None, progress: Progress) -> Self:
         places = settings.locations
         if [fitted, places.model, places.train].count(None) != 2:
             raise InputError(
@@ -34,7 +37,7 @@ class Setup:
             raise InputError(f"{option('train')} and {option('target')} go together.")
         if places.train is None and (unused := sorted(settings.model.model_fields_set)):
             raise InputError(
-                f"{flag(unused[0])} shapes a model, so it needs {option('train')}, not "
+                f"{spelled(unused[0])} shapes a model, so it needs {option('train')}, not "
                 f"{option('model')}."
             )
         folder = OutputFolder(places.output)
@@ -57,40 +60,34 @@ class Setup:
             kinds.setdefault(columns.labels, self.model.target.kind)
         return Request(kinds, columns.keep, self.settings.tables)
 
-    def inventory(self) -> Inventory:
-        run = self.settings.run
-        return patiently(
-            f"read {self.folder}",
-            run.retries,
-            lambda: take_inventory(self.folder, self.job, self.inputs, run),
-        )
-
-    def preview(self) -> dict[str, Any]:
-        """What a run would do, found without writing anything or starting a cluster."""
-        inventory = self.inventory()
-        return {
-            "settings": self.settings.given(),
-            "model_checksum": self.model.checksum,
-            "up_to_date": inventory.up_to_date,
-            "files": inventory.counts,
-            "to_score": [file.name for file in inventory.pending],
-            "parts_to_delete": len(inventory.ledger.stale),
-            "notes": inventory.notes,
-        }
+    @property
+    def task_rows(self) -> int:
+        return most_task_rows(self.model, self.settings.execution.partition_rows)
 
 
 def find_inputs(settings: JobSettings) -> list[InputFile]:
     places = settings.locations
     exclude = [places.output, *filter(None, [places.model])]
-    return patiently(
-        "list the inputs", settings.run.retries, lambda: tables.find_files(places.inputs, exclude)
+    return with_retries(
+        "list the inputs",
+        settings.execution.retries,
+        lambda: tables.find_files(places.inputs, exclude),
     )
 
 
-def _obtain_model(settings: JobSettings, progress: Progress | None) -> Model:
-    places, retries = settings.locations, settings.run.retries
+def _obtain_model(settings: JobSettings, progress: Progress) -> Model:
+    """Read the job's model file, or fit a model to its training table."""
+    places, retries, cores = (
+        settings.locations,
+        settings.execution.retries,
+        settings.execution.cores,
+    )
     if path := places.model:
-        return patiently("read the model", retries, lambda: load(path))
-    options = settings.model.model_dump(exclude_unset=True) | settings.tables.model_dump()
-    options |= {"cores": settings.run.cores, "progress": progress}
-    return patiently("fit", retries, lambda: fit(places.train, str(places.target), **options))
+        return with_retries("read the model", retries, lambda: load(path))
+
+    def fit() -> Model:
+        target = str(places.target)
+        table, notes = read_training_table(places.train, target, settings.model, settings.tables)
+        return fit_table(table, target, settings.model, cores=cores, progress=progress, notes=notes)
+
+    return with_retries("fit", retries, fit)

@@ -1,20 +1,22 @@
 """An input that cannot be split: the driver decodes it once, and the cluster scores its batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import pyarrow as pa
 
-from bknn_dask.job.cluster import Cluster
-from bknn_dask.job.failures import patiently
-from bknn_dask.job.planning import Piece
-from bknn_dask.job.reading import read_pieces
+from bknn_dask.job.pieces import Piece, read_pieces
+from bknn_dask.job.retry import with_retries
 from bknn_dask.tables import Batch, Request
+
+OnDriver = Callable[[Callable[[], Any]], Any]
+"""Calls a function on a thread that the driver may keep busy, and gives its result."""
 
 _BYTES_IN_A_TASK = 6 * 2**20
 
 
 def decode(
-    pieces: Sequence[Piece], request: Request, batch_rows: int, cluster: Cluster, retries: int
+    pieces: Sequence[Piece], request: Request, batch_rows: int, on_driver: OnDriver, retries: int
 ) -> Iterator[tuple[Piece, list[Batch]]]:
     """`pieces` of one partition with their rows, cut smaller where the rows are wide."""
     left = list(pieces)
@@ -40,7 +42,7 @@ def decode(
 
     doing = f"read {pieces[0].partition.file.name}"
     while left:
-        yield patiently(doing, retries, lambda: cluster.on_driver(next_piece))
+        yield with_retries(doing, retries, lambda: on_driver(next_piece))
 
 
 def _compact(table: pa.Table) -> pa.Table:

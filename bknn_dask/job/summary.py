@@ -1,31 +1,101 @@
-"""What a run reports when it ends."""
+"""What the driver reports when it ends, and the tally that it keeps for that."""
 
+import time
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from bknn_dask.output.manifest import Reason
+from bknn_dask.job.resume import Inventory
+from bknn_dask.job.setup import Setup
+from bknn_dask.output.manifest import Manifest, Reason
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The outcome of a run. `--json` prints the same fields."""
+    """What `score` did, and what its folder now holds. `--json` prints the same fields.
+
+    Attributes
+    ----------
+    output : str
+        The folder, without credentials.
+    model_checksum : str
+        The checksum of the model that scored it.
+    up_to_date : bool
+        Whether the folder was complete already, so that nothing was written.
+    rows : int
+        The rows in the whole folder.
+    unscored_rows : int
+        Those of them that have an `error`.
+    reasons : tuple
+        The errors, commonest first. Each has a `text`, a count of `rows`, and the `source_file`
+        and `source_row` of the first.
+    parts : int
+        The Parquet files of results in the whole folder.
+    new_rows : int
+        The rows that this call scored.
+    files : dict of str to int
+        Input files by state: new, changed, resumed, unchanged, removed, pruned.
+    seconds : dict of str to float
+        `startup` and `total` are wall time; `read`, `score` and `write` add up over threads.
+    notes : tuple of str
+        What was guessed, and what is worth knowing.
+    """
 
     output: str
     model_checksum: str
     up_to_date: bool
-    """Whether the folder was complete already, so that nothing was written."""
     rows: int
-    """In the whole folder, as are `unscored_rows`, `reasons` and `parts`."""
     unscored_rows: int
     reasons: tuple[Reason, ...]
     parts: int
     new_rows: int
-    """Written by this run."""
     files: dict[str, int]
-    """Input files by state: new, changed, resumed, unchanged, removed, pruned."""
     seconds: dict[str, float]
-    """`startup` and `total` are wall time; `read`, `score` and `write` add up over threads."""
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields, ready for JSON."""
         return asdict(self) | {"reasons": [reason.model_dump() for reason in self.reasons]}
+
+
+class Tally:
+    """What the driver has done so far."""
+
+    def __init__(self, started: float) -> None:
+        self.rows = 0
+        self.notes: list[str] = []
+        self._started = started
+        self._scoring_from: float | None = None
+        self._index = 0.0
+        self._stages = dict.fromkeys(("read", "score", "write"), 0.0)
+
+    def start_scoring(self) -> None:
+        self._scoring_from = time.perf_counter()
+
+    def add(self, rows: int, seconds: Mapping[str, float]) -> None:
+        self.rows += rows
+        self._index = max(self._index, seconds["index"])  # workers build theirs side by side
+        for stage in self._stages:
+            self._stages[stage] += seconds[stage]
+
+    def seconds(self) -> dict[str, float]:
+        now = time.perf_counter()
+        startup = (self._scoring_from or now) - self._started + self._index
+        seconds = {"startup": startup, **self._stages, "total": now - self._started}
+        return {stage: round(value, 3) for stage, value in seconds.items()}
+
+    def summary(self, setup: Setup, inventory: Inventory, manifest: Manifest) -> Summary:
+        fitted_here = manifest.model["notes"] if setup.settings.locations.train else ()
+        return Summary(
+            output=str(setup.folder),
+            model_checksum=setup.model.checksum,
+            up_to_date=inventory.up_to_date,
+            rows=manifest.rows,
+            unscored_rows=manifest.unscored,
+            reasons=manifest.reasons,
+            parts=len(manifest.parts),
+            new_rows=self.rows,
+            files=inventory.counts,
+            seconds=self.seconds(),
+            notes=(*fitted_here, *self.notes, *inventory.notes),
+        )

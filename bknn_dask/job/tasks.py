@@ -1,172 +1,84 @@
-"""What a worker does: inspect files, or read, score and write one part."""
+"""The tasks that the driver hands to an executor: to inspect, to rewrite and to score."""
 
 import math
-import time
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+from bknn_dask.job import streams, worker
+from bknn_dask.job.pieces import Piece
+from bknn_dask.job.plan import Plan
+from bknn_dask.job.publish import Publication
+from bknn_dask.job.setup import Setup
+from bknn_dask.job.worker import PlannedPart
+from bknn_dask.output.folder import part_name
+from bknn_dask.output.manifest import Manifest, Part
+from bknn_dask.tables import InputFile
 
-from bknn_dask import tables
-from bknn_dask.cores import serial_blas
-from bknn_dask.errors import InputError
-from bknn_dask.job.broadcast import Broadcast
-from bknn_dask.job.planning import Piece
-from bknn_dask.job.reading import read_pieces, unchanged
-from bknn_dask.model.columns import join_kept
-from bknn_dask.model.model import Model
-from bknn_dask.output.manifest import SOURCE_COLUMNS, Kept, Part
-from bknn_dask.output.permit import Permit
-from bknn_dask.output.writing import write_part
-from bknn_dask.settings.job import ColumnSettings
-from bknn_dask.tables import Batch, InputFile, Layout, Request
-
-_VALUES_IN_A_BATCH = 2**23
-_ROWS_IN_A_BATCH = 2**16
+_FILES_IN_AN_INSPECTION = 256
+_BYTES_IN_AN_INSPECTION = 2**26
 
 
 @dataclass(frozen=True)
-class Assignment:
-    """What all tasks of a run share. It travels with the model."""
+class Task:
+    """A function of `worker.py`, which a worker calls with its state and `arguments`."""
 
-    request: Request
-    columns: ColumnSettings
-    permit: Permit
-    sample: InputFile
-
-    def check_access(self, worker: str) -> None:
-        # The lease's marker is new, so seeing it rules out a private folder at the same path.
-        advice = "Use paths or URLs that the driver and all workers share."
-        try:
-            if not self.permit.is_valid():
-                raise InputError(f"it does not see the output folder {self.permit.folder}.")
-            tables.stamp(self.sample)
-        except InputError as error:
-            raise InputError(f"Worker {worker} cannot run the job: {error} {advice}") from None
+    kind: Literal["inspect", "rewrite", "score"]
+    subject: str
+    """The files that a failure should name."""
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
 
 
-@dataclass(frozen=True)
-class Order:
-    """The part that a task is to write."""
-
-    name: str
-    part: Part
-    kept: Kept
+def inspecting(files: Sequence[InputFile], partition_rows: int, threads: int) -> Iterator[Task]:
+    """Each gives the layouts of a group of files, by their names."""
+    for group in _groups(files, math.ceil(len(files) / max(threads, 1))):
+        yield Task("inspect", _naming(group), worker.inspect_files, (group, partition_rows))
 
 
-@dataclass(frozen=True)
-class Receipt:
-    name: str
-    part: Part
-    seconds: dict[str, float]
+def rewriting(publication: Publication) -> Iterator[Task]:
+    """Each gives the `TaskResult` of an outdated part."""
+    kept = publication.manifest.kept
+    for name, part in publication.outdated.items():
+        planned = PlannedPart(name, part.model_copy(update={"kept": kept.digest()}), kept)
+        yield Task("rewrite", name, worker.rewrite_part, (planned, publication.schema))
 
 
-def batch_rows(model: Model) -> int:
-    """The most rows to score at once. Larger batches search faster, and take more memory."""
-    values = model.m + model.encoding.width + 4 * len(model.target.class_names)
-    return max(1, min(_ROWS_IN_A_BATCH, _VALUES_IN_A_BATCH // values))
+def scoring(
+    plan: Plan, setup: Setup, manifest: Manifest, on_driver: streams.OnDriver
+) -> Iterator[Task]:
+    """Each gives the `TaskResult` of a new part. Streams are decoded as their tasks are taken."""
+    numbers = {name: number for number, name in enumerate(manifest.files)}
+    job, kept = manifest.job.digest(), manifest.kept.digest()
+
+    def part_for(pieces: Sequence[Piece]) -> PlannedPart:
+        part = Part(job=job, kept=kept, spans=tuple(piece.span for piece in pieces))
+        first = part.spans[0]
+        name = part_name(numbers[first.file], first.start, part.digest())
+        return PlannedPart(name, part, manifest.kept)
+
+    for pieces in plan.tasks:
+        files = list(dict.fromkeys(piece.partition.file for piece in pieces))
+        yield Task("score", _naming(files), worker.score_pieces, (part_for(pieces), pieces))
+    rows, retries = worker.read_rows(setup.model), setup.settings.execution.retries
+    for pieces in plan.streams:
+        name = pieces[0].partition.file.name
+        for piece, batches in streams.decode(pieces, setup.request, rows, on_driver, retries):
+            yield Task("score", name, worker.score_batches, (part_for([piece]), batches))
 
 
-def read_rows(model: Model) -> int:
-    return math.ceil(batch_rows(model) / 8)
-
-
-def inspect_files(
-    broadcast: Broadcast, files: Sequence[InputFile], partition_rows: int
-) -> dict[str, Layout]:
-    request = broadcast.assignment().request
-    layouts = {}
+def _groups(files: Sequence[InputFile], most: int) -> Iterator[list[InputFile]]:
+    group: list[InputFile] = []
+    size = 0
     for file in files:
-        with unchanged(file):
-            layouts[file.name] = tables.inspect_file(file, request, partition_rows)
-    return layouts
-
-
-def score_pieces(broadcast: Broadcast, order: Order, pieces: Sequence[Piece]) -> Receipt:
-    def batches() -> Iterator[Batch]:
-        yield from read_pieces(pieces, broadcast.assignment().request, read_rows(broadcast.model()))
-
-    return score_batches(broadcast, order, batches())
-
-
-def score_batches(broadcast: Broadcast, order: Order, batches: Iterable[Batch]) -> Receipt:
-    assignment: Assignment = broadcast.assignment()
-    columns, kept, clock = assignment.columns, order.kept.columns, _Clock()
-    with clock.stage("index"):
-        most = batch_rows(broadcast.model())
-    groups = _grouped(batches, math.ceil(order.part.rows / math.ceil(order.part.rows / most)))
-
-    def scored() -> Iterator[pa.Table]:
-        while True:
-            with clock.stage("read"):
-                if not (group := next(groups, None)):
-                    return
-                table = tables.stack([batch.table for batch in group])
-                carried = pa.concat_tables(tables.conform(batch.kept, kept) for batch in group)
-            with clock.stage("score"), serial_blas():
-                # Asked for each time, so that a job that has ended stops its running tasks.
-                model = broadcast.model()
-                results = model.score_table(table, labels=columns.labels, interval=columns.interval)
-            yield join_kept(carried, kept.names, _with_source(group, results))
-            del results
-
-    with clock.stage("write"):
-        part = write_part(assignment.permit, order.name, scored(), order.part)
-    return Receipt(order.name, part, dict(clock.seconds))
-
-
-def rewrite_part(broadcast: Broadcast, order: Order, schema: pa.Schema) -> Receipt:
-    """Replace a part by the rows that the order still spans, in the folder's present types."""
-    permit = broadcast.assignment().permit
-
-    def surviving() -> Iterator[pa.Table]:
-        for batch in permit.folder.batches([order.name], rows=read_rows(broadcast.model()) * 4):
-            wanted = np.zeros(batch.num_rows, bool)
-            files, rows = pc.dictionary_encode(batch["source_file"]), batch["source_row"].to_numpy()
-            codes = {name: code for code, name in enumerate(files.dictionary.to_pylist())}
-            for span in order.part.spans:
-                in_file = files.indices.to_numpy() == codes.get(span.file, -1)
-                wanted |= in_file & (span.start <= rows) & (rows < span.stop)
-            yield tables.conform(pa.table(batch).filter(wanted), schema)
-
-    return Receipt(order.name, write_part(permit, order.name, surviving(), order.part), {})
-
-
-def _grouped(batches: Iterable[Batch], rows: int) -> Iterator[list[Batch]]:
-    group: list[Batch] = []
-    held = 0
-    for batch in batches:
-        group.append(batch)
-        held += batch.table.num_rows
-        if held >= rows:
+        group.append(file)
+        size += file.size
+        if len(group) >= min(most, _FILES_IN_AN_INSPECTION) or size >= _BYTES_IN_AN_INSPECTION:
             yield group
-            group, held = [], 0
+            group, size = [], 0
     if group:
         yield group
 
 
-def _with_source(group: Sequence[Batch], results: pa.Table) -> pa.Table:
-    counts = [batch.table.num_rows for batch in group]
-    names = pa.array([batch.source_file for batch in group], pa.string())
-    files = names.take(np.repeat(np.arange(len(group)), counts))
-    rows = np.concatenate([np.arange(b.table.num_rows) + b.first_row for b in group])
-    return pa.table(
-        [files, rows, *results.columns], schema=pa.schema([*SOURCE_COLUMNS, *results.schema])
-    )
-
-
-class _Clock:
-    """Seconds by stage. A stage inside another is not counted twice."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        started = time.perf_counter() - sum(self.seconds.values())
-        yield
-        self.seconds[name] += time.perf_counter() - sum(self.seconds.values()) - started
+def _naming(files: Sequence[InputFile]) -> str:
+    return files[0].name + (f" and {len(files) - 1} more files" if len(files) > 1 else "")

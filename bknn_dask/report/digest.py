@@ -1,14 +1,13 @@
 """An output folder of any size, boiled down in one pass and bounded memory."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pyarrow as pa
 
 from bknn_dask.arrays import Floats
+from bknn_dask.model.batches import batch_rows
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.manifest import Manifest
-from bknn_dask.report.inputs import batch_rows
+from bknn_dask.progress import Progress
 from bknn_dask.report.metrics import Scores, class_codes, numbers, of_true_class, probabilities
 from bknn_dask.storage import Location
 
@@ -108,13 +107,11 @@ class Digest:
         self.outliers = rows.take(np.lexsort(keys)[:OUTLIERS])
 
 
-def summarise(
-    output: Location, progress: Callable[[str, float, float], None] | None = None
-) -> Digest:
+def summarise(output: Location, progress: Progress | None = None) -> Digest:
     """Read an output folder once, for any number of plots."""
     folder = OutputFolder(output)
     digest, done = Digest(folder.manifest()), 0
-    size, total = batch_rows(4 * (digest.m + len(digest.classes))), digest.manifest.rows
+    size, total = batch_rows(8 * (digest.m + len(digest.classes))), digest.manifest.rows
     for batch in folder.batches(sorted(digest.manifest.parts), rows=size):
         digest.add(batch)
         done += len(batch)

@@ -14,8 +14,6 @@ from bknn_dask.settings.tables import TableSettings
 from bknn_dask.tables.memory import to_arrow
 
 INTERVAL = 0.9
-_BATCH_VALUES = 2**22
-_MOST_BATCH_ROWS = 2**16
 
 
 def as_model(model: Model | storage.Location) -> Model:
@@ -25,11 +23,6 @@ def as_model(model: Model | storage.Location) -> Model:
 def interval_for(model: Model, given: float | None) -> float | None:
     """Numbers get an interval even where none is asked for."""
     return INTERVAL if given is None and model.target.task == "regression" else given
-
-
-def batch_rows(width: int) -> int:
-    """How many rows of `width` numbers to hold at a time."""
-    return max(min(_BATCH_VALUES // width, _MOST_BATCH_ROWS), 1)
 
 
 @dataclass(frozen=True)
@@ -48,7 +41,7 @@ class Inputs:
         if labels is not None:
             kinds = {labels: model.target.kind} | kinds
         request = tables.Request(kinds, settings=TableSettings.parse(settings))
-        size = batch_rows(model.m + model.encoding.width + len(model.target.class_names))
+        size = model.batch_rows
         if not isinstance(inputs, str | os.PathLike | list | tuple):
             return cls(request, size, table=to_arrow(inputs))
         layouts = [tables.inspect_file(file, request, size) for file in tables.find_files(inputs)]

@@ -1,12 +1,15 @@
 """What all groups of settings share: strict parsing, with errors that name the setting."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Collection, Iterable, Mapping
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 
 from bknn_dask.errors import InputError, suggestion
 from bknn_dask.spelling import flag, spelled
+
+_BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
 
 
 def _split_commas(value: Any) -> Any:
@@ -41,10 +44,17 @@ class Settings(BaseModel):
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """Check `values`, in which None means "not given", or raise `InputError`."""
+        given = {name: value for name, value in values.items() if value is not None}
+        check_names(given, cls.model_fields)
         try:
-            return cls(**{name: value for name, value in values.items() if value is not None})
+            return cls(**given)
         except ValidationError as error:
             raise InputError(cls._explain(error.errors()[0])) from None
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """Like `parse`, from `values` that may hold other names too."""
+        return cls.parse({name: values.get(name) for name in cls.model_fields})
 
     def as_options(self) -> list[str]:
         """The command-line words that give these settings."""
@@ -60,12 +70,38 @@ class Settings(BaseModel):
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> str:
-        reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if problem["type"] == "value_error":  # raised by one of our own validators
+            reason = str(problem["ctx"]["error"])
+        else:
+            reason = problem["msg"].replace("Input should", "it should")
         if not problem["loc"]:
             return reason
         name = str(problem["loc"][0])
-        if problem["type"] == "extra_forbidden":
-            return f"There is no setting {name!r}.{suggestion(name, cls.model_fields)}"
         if problem["type"] == "missing":
             return f"{spelled(name)} is required."
         return f"{spelled(name)} cannot be {problem['input']!r}: {reason}."
+
+
+def check_names(names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a name that is not `known`, and offer the nearest that is."""
+    for name in names:
+        if name not in known:
+            raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
+
+
+def bare_type(annotation: Any) -> Any:
+    """A setting's type, without `| None` and `Annotated`."""
+    while get_origin(annotation) not in (None, Literal, tuple, dict):
+        annotation = get_args(annotation)[0]
+    return annotation
+
+
+def bounds(field: FieldInfo) -> str:
+    """A sentence that gives a setting's range, or nothing."""
+    limits = [
+        f"{words} {getattr(limit, key):,.12g}"
+        for limit in field.metadata
+        for key, words in _BOUNDS.items()
+        if hasattr(limit, key)
+    ]
+    return f"{' and '.join(limits).capitalize()}." if limits else ""

@@ -1,14 +1,14 @@
 """The settings of a scoring job."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from bknn_dask.errors import InputError, suggestion
-from bknn_dask.settings.base import Names, Settings
+from bknn_dask.errors import InputError
+from bknn_dask.settings.base import Names, Settings, check_names
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import spelled
@@ -41,7 +41,7 @@ class Locations(Settings):
 
 
 class ColumnSettings(Settings):
-    """Output options. They choose columns, so changing one makes a different job."""
+    """They choose columns, so changing one makes a different job."""
 
     keep: Names = Field((), description="Input columns to carry into the output unchanged.")
     labels: str | None = Field(
@@ -60,8 +60,8 @@ class CoreSettings(Settings):
     )
 
 
-class RunSettings(CoreSettings):
-    """Run options. They can change between the runs of one job."""
+class ExecutionSettings(CoreSettings):
+    """They can change from one run of a job to the next."""
 
     scheduler: _Location | None = Field(
         None, description="The address of a running Dask cluster. Default: start a local one."
@@ -116,23 +116,10 @@ class LogSettings(Settings):
 JOB_GROUPS: tuple[type[Settings], ...] = (
     Locations,
     ColumnSettings,
-    RunSettings,
+    ExecutionSettings,
     ModelSettings,
     TableSettings,
 )
-
-
-def parse_groups(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> list[Any]:
-    """One instance of each of `groups`, from a flat mapping that holds no other name."""
-    _check_names(groups, values)
-    return [group.parse({n: values.get(n) for n in group.model_fields}) for group in groups]
-
-
-def _check_names(groups: Sequence[type[Settings]], values: Mapping[str, Any]) -> None:
-    known = [name for group in groups for name in group.model_fields]
-    for name in values:
-        if name not in known:
-            raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
 
 
 @dataclass(frozen=True)
@@ -141,18 +128,18 @@ class JobSettings:
 
     locations: Locations
     columns: ColumnSettings
-    run: RunSettings
+    execution: ExecutionSettings
     model: ModelSettings
     tables: TableSettings
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], *others: type[Settings]) -> Self:
         """Check `values`. They may also hold the settings of `others`, which are passed over."""
-        groups = (*JOB_GROUPS, *others)
-        _check_names(groups, values)
+        check_names(values, [name for each in (*JOB_GROUPS, *others) for name in each.model_fields])
         if not values.get("inputs"):
             raise InputError("There are no inputs to score.")
-        return cls(*parse_groups(groups, values)[: len(JOB_GROUPS)])
+        groups: list[Any] = [group.pick(values) for group in JOB_GROUPS]
+        return cls(*groups)
 
     def given(self) -> dict[str, Any]:
         """The settings that were given, ready for JSON and without credentials."""

@@ -12,7 +12,7 @@ QuoteEscape = Literal["double", "backslash", "none"]
 
 
 class TableSettings(Settings):
-    """Reading options, for training and query files alike. Each replaces a guess."""
+    """For training and query files alike. Each replaces a guess."""
 
     delimiter: str | None = Field(
         None, description="What separates fields: comma, semicolon, tab, bar or one character."

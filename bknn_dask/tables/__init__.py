@@ -5,8 +5,8 @@
 """
 
 from bknn_dask.tables.finding import find_files, stamp
-from bknn_dask.tables.plan import Batch, InputFile, Layout, Partition, Request
-from bknn_dask.tables.reading import inspect_file, read_batches, read_partition
+from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
+from bknn_dask.tables.partitions import inspect_file, read_partition
 from bknn_dask.tables.schemas import common_schema, conform, stack
 from bknn_dask.tables.whole import read_table
 
@@ -20,7 +20,6 @@ __all__ = [
     "conform",
     "find_files",
     "inspect_file",
-    "read_batches",
     "read_partition",
     "read_table",
     "stack",

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 from bknn_dask.errors import InputError
 from bknn_dask.storage import Location, is_local, naming, redact, resolve
+from bknn_dask.tables.layout import InputFile
 from bknn_dask.tables.listing import Entry, describe, is_hidden, matches, walk
-from bknn_dask.tables.plan import InputFile
 
 # Spreadsheets are listed so that they are refused by name, not passed over.
 _TABLE_NAME = re.compile(

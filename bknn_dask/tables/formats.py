@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from bknn_dask.errors import InputError
 from bknn_dask.storage import open_file, redact
-from bknn_dask.tables.plan import InputFile
+from bknn_dask.tables.layout import InputFile
 
 _SMALL = 2**20
 _PACKINGS = {

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bknn_dask.tables.plan import InputFile, Partition
+from bknn_dask.tables.layout import InputFile, Partition
 
 _BUFFER_BYTES = 2**25
 """Shared among the columns being read, so that a huge row group is never loaded whole."""
@@ -43,7 +43,7 @@ def split(parquet: pq.ParquetFile, file: InputFile, partition_rows: int) -> Iter
 def read(
     parquet: pq.ParquetFile, partition: Partition, names: Sequence[str], batch_rows: int
 ) -> Iterator[pa.Table]:
-    """The named columns of a partition, in pieces of at most `batch_rows` rows."""
+    """The named columns of a partition, in chunks of at most `batch_rows` rows."""
     groups = range(partition.start, min(partition.stop, parquet.num_row_groups))
     if partition.rows <= batch_rows:
         yield _checked(parquet.read_row_groups(groups, names, use_threads=False), names)

@@ -1,7 +1,7 @@
 """A whole training table, whose columns and their types no model has fixed yet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +14,10 @@ from bknn_dask.storage import Location
 from bknn_dask.tables import parquet
 from bknn_dask.tables.finding import find_files
 from bknn_dask.tables.formats import is_parquet, opened
-from bknn_dask.tables.plan import InputFile
-from bknn_dask.tables.reading import find_columns, key_column
+from bknn_dask.tables.layout import InputFile
+from bknn_dask.tables.partitions import find_columns, key_column
 from bknn_dask.tables.schemas import stack
-from bknn_dask.tables.text import reading as text
+from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.tables.text.notation import Clues, convert_closely
 from bknn_dask.values.frames import category_columns, index_columns, mark_index
@@ -51,15 +51,16 @@ class _Choice:
 
 
 @dataclass
-class _Part:
+class _FileRows:
     """One file's rows. Those of a text file are text at first."""
 
     file: InputFile
     table: pa.Table
     all_names: list[str]
     stored: pa.Schema
-    dialect: Dialect | None
-    notes: list[str]
+    dialect: Dialect | None = None
+    notes: list[str] = field(default_factory=list)
+    totals_note: int | None = None
 
 
 def read_table(
@@ -75,40 +76,40 @@ def read_table(
     Columns that `features` or `ignore` rule out are not read, and come back as nulls.
     Those in `categorical` stay as they are written.
     """
-    parts, size = [], 0
+    files, size = [], 0
     for file in find_files(inputs):
-        if part := _read_file(file, settings, _Choice(target, features, ignore)):
-            parts.append(part)
-            size += part.table.nbytes
+        if rows := _read_file(file, settings, _Choice(target, features, ignore)):
+            files.append(rows)
+            size += rows.table.nbytes
             text.check_training_size(size)
-    if not parts:
+    if not files:
         raise InputError("The training set is empty: its files hold no rows.")
 
-    index = {name for part in parts for name in index_columns(part.stored)}
-    _align(parts, index)
-    if texts := [part for part in parts if part.dialect]:
+    index = {name for rows in files for name in index_columns(rows.stored)}
+    _align(files, index)
+    if texts := [rows for rows in files if rows.dialect]:
         kinds = _guess_kinds(texts, target, categorical)
-        for part in texts:
-            part.table = _typed(part, kinds, settings)
-    table = stack([part.table for part in parts])
-    for name in category_columns(parts[0].stored).intersection(table.column_names):
+        for rows in texts:
+            rows.table = _typed(rows, kinds, settings)
+    table = stack([rows.table for rows in files])
+    for name in category_columns(files[0].stored).intersection(table.column_names):
         if kind_of(table[name].type) in ("text", "number"):
             position = table.schema.get_field_index(name)
             table = table.set_column(position, name, plain(table[name]).dictionary_encode())
 
     read = set(map(loose_name, table.column_names))
-    others = {loose_name(name): name for part in parts for name in part.all_names}
+    others = {loose_name(name): name for rows in files for name in rows.all_names}
     unread = [name for folded, name in others.items() if folded not in read]
     unread += [
         name for name in ignore if loose_name(name) in read and name not in table.column_names
     ]
     columns = [*table.columns, *[pa.nulls(table.num_rows)] * len(unread)]
     table = pa.Table.from_arrays(columns, table.column_names + unread)
-    notes = (note for part in parts for note in part.notes)
+    notes = (note for rows in files for note in rows.notes)
     return mark_index(table, sorted(index)), tuple(dict.fromkeys(notes))
 
 
-def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _Part | None:
+def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _FileRows | None:
     """None for a file with no rows."""
     with opened(file) as source:
         scan = None
@@ -139,40 +140,43 @@ def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _Pa
         if len(names) + key in positions:
             columns[name] = key_column(file, key, table)
     table = pa.table({n: without_words(c, settings.na_values) for n, c in columns.items()})
-    dialect, notes = (scan.dialect, list(scan.notes)) if scan else (None, [])
-    return _Part(file, table, all_names, schema, dialect, notes)
+    if not scan:
+        return _FileRows(file, table, all_names, schema)
+    return _FileRows(file, table, all_names, schema, scan.dialect, [*scan.notes], scan.totals_note)
 
 
-def _align(parts: list[_Part], index: set[str]) -> None:
-    """Give all parts the same columns in the same order. Only an index may be absent from some."""
-    names = parts[0].table.column_names
+def _align(files: list[_FileRows], index: set[str]) -> None:
+    """Give all files the same columns in the same order. Only an index may be absent from some."""
+    names = files[0].table.column_names
     known = set(map(loose_name, names))
-    everywhere = set.intersection(*(set(part.table.column_names) for part in parts))
+    everywhere = set.intersection(*(set(rows.table.column_names) for rows in files))
     others = {
         loose_name(n): n
-        for part in parts
-        for n in part.table.column_names
+        for rows in files
+        for n in rows.table.column_names
         if loose_name(n) not in known
     }
     names = [name for name in [*names, *others.values()] if name in everywhere or name not in index]
-    for part in parts:
+    for rows in files:
         try:
-            positions = locate(part.table.column_names, names)
+            positions = locate(rows.table.column_names, names)
         except InputError as error:
             raise InputError(
-                f"{part.file.name} lacks what other training files have. {error} "
+                f"{rows.file.name} lacks what other training files have. {error} "
                 f"{option('ignore')} leaves a column out."
             ) from None
-        part.table = part.table.select(list(positions.values())).rename_columns(names)
+        rows.table = rows.table.select(list(positions.values())).rename_columns(names)
 
 
-def _guess_kinds(parts: list[_Part], target: str, categorical: Sequence[str]) -> dict[str, Kind]:
+def _guess_kinds(
+    files: list[_FileRows], target: str, categorical: Sequence[str]
+) -> dict[str, Kind]:
     """What each column of text spells, judged by all rows of all files."""
-    names = parts[0].table.column_names
+    names = files[0].table.column_names
     target, as_written = find_column(names, target), set(map(loose_name, categorical))
     kinds: dict[str, Kind] = {}
     for name in names:
-        chunks = [chunk for part in parts for chunk in part.table[name].chunks]
+        chunks = [chunk for rows in files for chunk in rows.table[name].chunks]
         is_text = all(chunk.type == pa.string() for chunk in chunks)  # a Hive key may not be
         if is_text and loose_name(name) not in as_written:
             kinds[name] = guess_kind(as_text(pa.chunked_array(chunks)))
@@ -181,22 +185,22 @@ def _guess_kinds(parts: list[_Part], target: str, categorical: Sequence[str]) ->
     return kinds
 
 
-def _typed(part: _Part, kinds: dict[str, Kind], settings: TableSettings) -> pa.Table:
-    assert part.dialect
-    clues = Clues(kinds, part.dialect, settings)
+def _typed(rows: _FileRows, kinds: dict[str, Kind], settings: TableSettings) -> pa.Table:
+    assert rows.dialect
+    clues = Clues(kinds, rows.dialect, settings)
     try:
-        clues.see(part.table)
-        dialect = clues.settle(part.notes)
+        clues.see(rows.table)
+        dialect = clues.settle(rows.notes)
     except InputError as error:
-        raise InputError(f"{part.file.name}: {error}") from None
-    columns = dict(zip(part.table.column_names, part.table.columns, strict=True))
+        raise InputError(f"{rows.file.name}: {error}") from None
+    columns = dict(zip(rows.table.column_names, rows.table.columns, strict=True))
     for name, kind in kinds.items():
         if columns[name].type == pa.string():
             converted = convert_closely(columns[name], kind, name, dialect)
             columns[name] = without_words(converted, settings.na_values)
     table = pa.table(columns)
-    if text.TOTALS in part.notes and any(map(_ends_with_its_sum, table.columns)):
-        part.notes[part.notes.index(text.TOTALS)] = "The last row holds totals, and is left out."
+    if rows.totals_note is not None and any(map(_ends_with_its_sum, table.columns)):
+        rows.notes[rows.totals_note] = "The last row holds totals, and is left out."
         return table[:-1]
     return table
 

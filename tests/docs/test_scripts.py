@@ -20,6 +20,12 @@ def test_the_reference_is_current_and_complete():
     assert [name for name in COMMANDS if f"## bknn {name}\n" not in page] == []
 
 
+def test_the_python_api_and_its_reference_are_current():
+    script = runpy.run_path(str(DOCS / "make_api.py"))
+    for file, make in ("API", "api_source"), ("ESTIMATORS", "estimators_source"), ("PAGE", "page"):
+        assert script[file].read_text() == script[make](), "run: python docs/make_api.py"
+
+
 def test_the_picture_can_be_drawn_again(tmp_path):
     runpy.run_path(str(shutil.copy(DOCS / "make_picture.py", tmp_path)))
     assert imread(tmp_path / "idea.png").shape == imread(DOCS / "idea.png").shape

@@ -52,7 +52,11 @@ def test_overrides(job, tmp_path):
         *("keep=id,x", "partition-rows=10", "prior.mean=3", "prior=noise_sd=4"),
     )
     assert (found.locations.output, found.locations.inputs) == ("here", ("a,b.csv", "s3://c/d=1"))
-    assert (found.run.scheduler, found.run.prune, found.run.partition_rows) == (None, False, 10)
+    assert (found.execution.scheduler, found.execution.prune, found.execution.partition_rows) == (
+        None,
+        False,
+        10,
+    )
     assert found.columns.keep == ("id", "x")
     assert found.model.prior == {"mean": 3, "sd": 2, "noise_sd": 4}
 
@@ -99,10 +103,10 @@ def test_a_file_saved_on_windows(job, encoding):
         (NEEDED, ["--set", "cores"], "NAME=VALUE"),
         (NEEDED, ["--set", "date=31.1.2031"], "The date should look like"),
         (NEEDED + 'model = "{day}"', [], "no placeholder {day}"),
-        (NEEDED + "cores = -1", [], "--cores cannot be -1"),
+        (NEEDED + "cores = -1", [], ": cores cannot be -1"),
         (NEEDED + "cores = 1\ncores = 2", [], "line 4"),
         (NEEDED + "max-unscored = 1\nmax_unscored = 0", [], "a key twice"),
-        ('inputs = "in"', [], "--output is required"),
+        ('inputs = "in"', [], ": output is required"),
         ('output = "out"', [], "no inputs"),
         ("a = " + "[" * 5000, [], "not a TOML job file"),
     ],

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import score
-from bknn_dask.job.planning import most_task_rows
+from bknn_dask.job.plan import most_task_rows
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.lease import Lease
 from tests.support import points, small_model, write

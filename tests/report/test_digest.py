@@ -4,12 +4,13 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
-from bknn_dask.report import digest, inputs, summarise
+from bknn_dask.model import batches
+from bknn_dask.report import digest, summarise
 
 
 @pytest.fixture(autouse=True)
 def several_batches(monkeypatch):
-    monkeypatch.setattr(inputs, "_MOST_BATCH_ROWS", 64)
+    monkeypatch.setattr(batches, "_ROWS_IN_A_BATCH", 64)
 
 
 def test_a_digest_of_numbers_agrees_with_the_whole_table(outputs):
@@ -39,7 +40,7 @@ def test_a_digest_of_classes_agrees_with_the_whole_table(outputs):
 
 def test_a_sample_stays_small_and_favours_no_part_of_the_stream(monkeypatch):
     monkeypatch.setattr(digest, "SAMPLE_ROWS", 500)
-    sample = digest.Sample()
+    sample = digest.Reservoir()
     for values in np.split(np.linspace(0, 1, 100_000), 400):
         sample.add(value=values, double=2 * values)
         assert len(sample["value"]) <= 500

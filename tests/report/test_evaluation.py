@@ -10,7 +10,8 @@ from sklearn.calibration import calibration_curve
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor, NearestNeighbors
 
 from bknn_dask import InputError
-from bknn_dask.report import evaluate, inputs
+from bknn_dask.model import batches
+from bknn_dask.report import evaluate
 from tests.report.cases import fitted, matrix, rows, with_column
 from tests.support import bknn, bknn_json, write
 
@@ -19,7 +20,7 @@ DAYS = [datetime.date(2030, 1, day) for day in (1, 2, 3)]
 
 @pytest.fixture(autouse=True)
 def several_batches(monkeypatch):
-    monkeypatch.setattr(inputs, "_MOST_BATCH_ROWS", 128)
+    monkeypatch.setattr(batches, "_ROWS_IN_A_BATCH", 128)
 
 
 def scaled(train, test):

@@ -80,11 +80,11 @@ def test_files_may_differ_in_column_order_case_and_type(tmp_path):
         ({"X": [1], "x ": [2]}, "z.parquet: More than one column could be 'x'"),
     ],
 )
-def test_every_file_is_checked_before_any_is_read(tmp_path, last, message):
+def test_inspecting_checks_every_file(tmp_path, last, message):
     write(tmp_path / "a.parquet", {"x": [1]})
     write(tmp_path / "z.parquet", last)
     with pytest.raises(InputError, match=message):
-        next(tables.read_batches(tmp_path, request(X)))
+        layouts(tmp_path, request(X))
 
 
 def test_training_files_must_all_have_the_features(tmp_path):

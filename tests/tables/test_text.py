@@ -9,8 +9,8 @@ import pytest
 from bknn_dask import InputError, tables
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import spelling
-from bknn_dask.tables.text import reading
-from tests.tables.helpers import kept, layouts, notes, put, read, request, training
+from bknn_dask.tables.text import scan
+from tests.tables.helpers import batches, kept, layouts, notes, put, read, request, training
 
 X = {"x": "number"}
 XY = {"x": "number", "y": "text"}
@@ -24,8 +24,8 @@ def file(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes a few hundred rows stand for a file far larger than the sample of its start."""
-    monkeypatch.setattr(reading, "BLOCK_BYTES", 64)
-    monkeypatch.setattr(reading, "_HEAD_BYTES", 64)
+    monkeypatch.setattr(scan, "BLOCK_BYTES", 64)
+    monkeypatch.setattr(scan, "_HEAD_BYTES", 64)
 
 
 @pytest.mark.parametrize(
@@ -221,7 +221,7 @@ def test_proof_late_in_a_file_counts_for_all_of_it(file, small_blocks, early, la
 def test_a_mix_of_encodings_is_refused(file, small_blocks, first):
     second = {"utf-8": "cp1252", "cp1252": "utf-8"}[first]
     content = b"x,y\n" + "1,é\n".encode(first) + b"1,a\n" * 300 + "1,é\n".encode(second)
-    with pytest.raises(InputError, match=r"[Ll]ine 303 .*--encoding"):
+    with pytest.raises(InputError, match=r"[Ll]ine 303 .*`encoding`"):
         read(file(content), XY)
 
 
@@ -229,12 +229,12 @@ def test_kept_columns_come_out_as_written(file):
     path = file('id;x\n007;1,50\n1234567890123456789;NA\n" a ";\n')
     expected = {"id": ["007", "1234567890123456789", " a "], "x": ["1,50", "NA", None]}
     assert kept(path, ["id", "x"]).to_pydict() == expected
-    (batch,) = tables.read_batches(path, request(X, ["x"]))
+    (batch,) = batches(path, request(X, ["x"]))
     assert (batch.table["x"][0].as_py(), batch.kept["x"][0].as_py()) == (1.5, "1,50")
 
 
 def test_a_column_may_be_a_feature_and_kept_under_two_spellings(file):
-    (batch,) = tables.read_batches(file("X\n1\n"), request(X, ["X"]))
+    (batch,) = batches(file("X\n1\n"), request(X, ["X"]))
     assert (batch.table.to_pydict(), batch.kept.to_pydict()) == ({"x": [1]}, {"X": ["1"]})
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from bknn_dask.errors import InputError
+from bknn_dask.spelling import option
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -13,7 +14,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_ADVICE = "Name its encoding with --encoding."
 
 
 def marked_encoding(head: bytes, given: str | None) -> tuple[str | None, int]:
@@ -36,15 +36,15 @@ def is_splittable(encoding: str | None) -> bool:
     return encoding in (None, "utf-8", "ascii") or bool(re.match("cp125|iso8859", encoding or ""))
 
 
-def transcode(pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+def transcode(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
     """A stream of bytes as UTF-8, for an encoding that is not splittable."""
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        for piece in pieces:
-            yield decoder.decode(piece).encode()
+        for chunk in chunks:
+            yield decoder.decode(chunk).encode()
         yield decoder.decode(b"", final=True).encode()
     except UnicodeError:
-        raise InputError(f"This is not valid {encoding}, or it is cut short. {_ADVICE}") from None
+        raise InputError(f"This is not valid {encoding}, or it is cut short. {_advice()}") from None
 
 
 class Decoder:
@@ -72,7 +72,7 @@ class Decoder:
         except UnicodeDecodeError as error:
             raise InputError(
                 f"Line {line + count_lines(data[: error.start]):,} has a byte "
-                f"({data[error.start]:#x}) that is not {self.encoding}. {_ADVICE}"
+                f"({data[error.start]:#x}) that is not {self.encoding}. {_advice()}"
             ) from None
         return data if self.encoding == "utf-8" else text.encode()
 
@@ -91,7 +91,7 @@ def _check_is_western(data: bytes, line: int) -> None:
     if match := re.search(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]", data):
         line += count_lines(data[: match.start()])
         raise InputError(
-            f"The file is not UTF-8, and line {line:,} does not look like Windows-1252. {_ADVICE}"
+            f"The file is not UTF-8, and line {line:,} does not look like Windows-1252. {_advice()}"
         )
 
 
@@ -99,3 +99,7 @@ def count_lines(data: bytes) -> int:
     """The line ends in `data`, of whichever kind."""
     count = data.count(b"\n")
     return count + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else count
+
+
+def _advice() -> str:
+    return f"Name its encoding with {option('encoding')}."

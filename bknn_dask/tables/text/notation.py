@@ -44,7 +44,7 @@ class Clues:
         self._doubts: dict[str, str] = {}
         self._doubtful_date: tuple[str, str] | None = None
 
-    def hungry(self, *, commas: bool) -> bool:
+    def undecided(self, *, commas: bool) -> bool:
         """Whether more rows could tell anything, given whether their fields hold `commas`."""
         telling = commas or self._semicolons or bool(self._doubts)
         return bool(self._open_dates) or (self._open_numbers and telling)

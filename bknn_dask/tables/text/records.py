@@ -192,7 +192,8 @@ def _follow_quotes(data: bytes, dialect: Dialect, line: int) -> Iterator[int]:
         if data[after] not in marks:
             raise InputError(
                 f"In line {line + count_lines(data[:start]):,}, a quoted field goes on after its "
-                f"closing quote. Correct it, or give {option('quote_escape', 'backslash')} or none."
+                f"closing quote. Correct it, or give {option('quote_escape', 'backslash')} or "
+                f"{option('quote_escape', 'none')}."
             )
 
 

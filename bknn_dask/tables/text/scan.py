@@ -14,7 +14,7 @@ from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_LINE_BYTES, MAX_MODEL_BYTES
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.tables.formats import check_is_text, unpacked
-from bknn_dask.tables.plan import InputFile, Partition
+from bknn_dask.tables.layout import InputFile, Partition
 from bknn_dask.tables.text.decoding import (
     Decoder,
     count_lines,
@@ -31,7 +31,6 @@ from bknn_dask.values.text import blank
 
 BLOCK_BYTES = 2**20
 _HEAD_BYTES = 2**18
-TOTALS = "The last row looks like totals, but is read as data like the rest."
 _TOTALS_ROW = re.compile(rb'\s*"?((grand )?totals?|sum|summe|gesamt):?"?\s*[,;\t|]', re.IGNORECASE)
 
 
@@ -46,9 +45,11 @@ class Scan:
         self._decode = Decoder(encoding)
         self.dialect, stop, self._notes = find_header(head, settings, expected, self._decode)
         self._chunks = chain([head[stop:] + rest], self._chunks)
-        if not self.dialect.names and any(piece.strip() for piece in self._chunks):
+        if not self.dialect.names and any(chunk.strip() for chunk in self._chunks):
             raise InputError("The file begins with a long run of blank lines, not with a header.")
         self._start, self._line = skipped + stop, count_lines(head[:stop]) + 1
+        self.totals_note: int | None = None
+        """If the last row looks like totals, which of `notes` says so."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -62,7 +63,7 @@ class Scan:
         cuts, offset, rows = [self._start], self._start, 0
         for block in self._blocks():
             commas = block.quoted_commas if self.dialect.delimiter == "," else b"," in block.data
-            if len(block.ends) and clues.hungry(commas=commas):
+            if len(block.ends) and clues.undecided(commas=commas):
                 clues.see(_parse(block, self.dialect, self._decode, ()))
             else:
                 self._decode(block.data, block.line)
@@ -102,7 +103,8 @@ class Scan:
         if empty_rows:
             self._notes.append("Rows of nothing but delimiters are passed over.")
         if [bool(_TOTALS_ROW.match(row)) for row in last_rows] == [False, True]:
-            self._notes.append(TOTALS)
+            self.totals_note = len(self._notes)
+            self._notes.append("The last row looks like totals, but is read as data like the rest.")
         if self._decode.encoding not in (None, "utf-8", self._settings.encoding):
             self._notes.append(f"The encoding is taken to be {self._decode.encoding} (--encoding).")
 
@@ -120,17 +122,17 @@ def _open(source: BinaryIO, given: str | None) -> tuple[Iterator[bytes], str | N
     stream = unpacked(source)
     head = stream.read(256)
     encoding, mark = marked_encoding(head, given)
-    pieces = chain([head[mark:]], iter(lambda: stream.read(BLOCK_BYTES), b""))
+    chunks = chain([head[mark:]], iter(lambda: stream.read(BLOCK_BYTES), b""))
     if is_splittable(encoding):
-        return pieces, encoding, stream is source, mark
-    return transcode(pieces, str(encoding)), encoding, False, 0
+        return chunks, encoding, stream is source, mark
+    return transcode(chunks, str(encoding)), encoding, False, 0
 
 
-def _read_head(pieces: Iterator[bytes], settings: TableSettings) -> tuple[bytes, bytes]:
+def _read_head(chunks: Iterator[bytes], settings: TableSettings) -> tuple[bytes, bytes]:
     """Whole lines with the header and a few rows however wide, and what was read past them."""
     head = b""
-    for piece in pieces:
-        head += piece
+    for chunk in chunks:
+        head += chunk
         if len(head) < _HEAD_BYTES:
             continue
         if count_lines(head) > (settings.header_line or 0) + 8 or len(head) > MAX_LINE_BYTES:
@@ -141,12 +143,12 @@ def _read_head(pieces: Iterator[bytes], settings: TableSettings) -> tuple[bytes,
     return head, b""
 
 
-def _widened(pieces: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
+def _widened(chunks: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
     """Parsing has a cost for each column of each block, so wide tables get larger blocks."""
     size = min(BLOCK_BYTES * (len(dialect.names) // 256), MAX_LINE_BYTES)
     held = b""
-    for piece in pieces:
-        held += piece
+    for chunk in chunks:
+        held += chunk
         if len(held) >= size:
             yield held
             held = b""
@@ -160,20 +162,20 @@ def read(
     if is_splittable(dialect.encoding) and (stream := unpacked(source)) is source:
         stream.seek(partition.start)
         edges = [*range(partition.start, partition.stop, BLOCK_BYTES), partition.stop]
-        pieces: Iterator[bytes] = (stream.read(stop - start) for start, stop in pairwise(edges))
+        chunks: Iterator[bytes] = (stream.read(stop - start) for start, stop in pairwise(edges))
     else:
-        pieces, _, _, skipped = _open(source, dialect.encoding)
-        pieces = _after(pieces, partition.start - skipped)
+        chunks, _, _, skipped = _open(source, dialect.encoding)
+        chunks = _after(chunks, partition.start - skipped)
     decode = Decoder(dialect.encoding)
-    for block in blocks(_widened(pieces, dialect), dialect):
+    for block in blocks(_widened(chunks, dialect), dialect):
         if len(block.ends):
             yield _parse(block, dialect, decode, names)
 
 
-def _after(pieces: Iterator[bytes], offset: int) -> Iterator[bytes]:
-    for piece in pieces:
-        yield piece[offset:]
-        offset = max(offset - len(piece), 0)
+def _after(chunks: Iterator[bytes], offset: int) -> Iterator[bytes]:
+    for chunk in chunks:
+        yield chunk[offset:]
+        offset = max(offset - len(chunk), 0)
 
 
 def _parse(block: Block, dialect: Dialect, decode: Decoder, names: Sequence[str]) -> pa.Table:

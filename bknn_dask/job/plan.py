@@ -3,14 +3,11 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from bknn_dask.job.pieces import Piece
+from bknn_dask.model.model import Model
 from bknn_dask.output.ledger import Ledger
-from bknn_dask.output.manifest import Span
-from bknn_dask.tables.plan import Partition
-
-if TYPE_CHECKING:
-    from bknn_dask.model.model import Model
+from bknn_dask.tables import Layout, Partition
 
 _USUAL_TASK_ROWS = 100_000
 _FEWEST_TASK_ROWS = 2_000
@@ -26,24 +23,6 @@ _THREADS_ONE_DECODER_FEEDS = 8
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Rows `start` to `stop` of a file, all within one of its partitions."""
-
-    partition: Partition
-    start: int
-    stop: int
-
-    @property
-    def rows(self) -> int:
-        return self.stop - self.start
-
-    @property
-    def span(self) -> Span:
-        file = self.partition.file
-        return Span(file=file.name, stamp=file.stamp, start=self.start, stop=self.stop)
-
-
-@dataclass(frozen=True)
 class Plan:
     tasks: list[list[Piece]]
     """Each is read, scored and written by one worker."""
@@ -55,20 +34,19 @@ class Plan:
         return sum(piece.rows for pieces in (*self.tasks, *self.streams) for piece in pieces)
 
 
-def most_task_rows(model: "Model", given: int | None) -> int:
+def most_task_rows(model: Model, given: int | None) -> int:
     """The rows in a task. By default a minute's work at worst, so that a stall shows as one."""
     operations = len(model.labels) * model.encoding.width + 10 * model.m**2
     usual = min(_USUAL_TASK_ROWS, max(1, _OPERATIONS_IN_A_TASK // operations))
     return min(given or usual, _POSTERIOR_VALUES_IN_A_PART // (model.m + 1))
 
 
-def plan_tasks(
-    partitions: Iterable[Partition], ledger: Ledger, most_rows: int, threads: int
-) -> Plan:
+def plan_tasks(layouts: Iterable[Layout], ledger: Ledger, most_rows: int, threads: int) -> Plan:
     """Tasks of at most `most_rows` rows for all that `ledger` lacks, enough to fill `threads`."""
     gaps = [
         (each, ledger.missing(each.file.name, each.first_row, each.first_row + each.rows))
-        for each in partitions
+        for layout in layouts
+        for each in layout.partitions
     ]
     rows = sum(stop - start for _, ranges in gaps for start, stop in ranges)
     share = math.ceil(rows / (_TASKS_FOR_A_THREAD * max(threads, 1)))

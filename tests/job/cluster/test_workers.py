@@ -24,6 +24,7 @@ from tests.support import (
     snapshot,
     wait_for,
 )
+from tests.test_spelling import assert_spelled_by_each_caller
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +51,7 @@ def leftovers(client):
     def on_worker(dask_worker):
         import gc
 
-        from bknn_dask.job.broadcast import _models
+        from bknn_dask.job.cluster.broadcast import _models
 
         gc.collect()
         return [*_models, *dask_worker.plugins]
@@ -134,6 +135,12 @@ def test_a_worker_of_another_version_is_named(cluster, client, command, output):
         client.run(set_version, version, workers=[address])
     assert result.exit_code == 2 and f"Worker {address} runs bknn-dask 0.0.1" in result.stderr
     assert not output.exists()
+
+
+def test_an_error_on_a_worker_names_a_setting_as_its_caller_spelled_it(
+    cluster, model_file, tmp_path
+):
+    assert_spelled_by_each_caller(tmp_path, model_file, scheduler=cluster.address)
 
 
 @pytest.mark.parametrize("private", ["input", "output"])

@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextvars import copy_context
 from typing import TypeVar
 
 from bknn_dask.errors import InputError, RunError
@@ -18,13 +19,13 @@ _LONGEST_PAUSE = 30
 _BUGS = (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError)
 
 
-class PassingError(RunError):
+class TransientError(RunError):
     """A failure that a retry may cure: a lost worker, a full disk, a network fault."""
 
 
 def classify(error: Exception, doing: str) -> InputError | RunError:
     """`error` as one of ours, which pickles and holds no credentials."""
-    for ours in (PassingError, RunError, InputError):
+    for ours in (TransientError, RunError, InputError):
         if isinstance(error, ours):
             return ours(redact(str(error)))
     kind = type(error).__name__
@@ -34,12 +35,12 @@ def classify(error: Exception, doing: str) -> InputError | RunError:
     if isinstance(error, _BUGS) and not isinstance(error, OSError):
         place = traceback.extract_tb(error.__traceback__)[-1:]
         return RunError(message + "".join(f" ({at.filename}:{at.lineno})" for at in place))
-    return PassingError(message)
+    return TransientError(message)
 
 
 def pause_before_retry(error: Exception, failures: int, retries: int) -> float:
     """Seconds to wait after the `failures`-th failure. Raises if there is to be no retry."""
-    if not isinstance(error, PassingError):
+    if not isinstance(error, TransientError):
         raise error from None
     if failures > retries:
         raise RunError(
@@ -50,7 +51,7 @@ def pause_before_retry(error: Exception, failures: int, retries: int) -> float:
     return seconds
 
 
-def patiently(doing: str, retries: int, action: Callable[[], Result]) -> Result:
+def with_retries(doing: str, retries: int, action: Callable[[], Result]) -> Result:
     """Call `action` on the driver, under the same retry rule as a task."""
     failures = 0
     while True:
@@ -62,7 +63,7 @@ def patiently(doing: str, retries: int, action: Callable[[], Result]) -> Result:
             time.sleep(pause_before_retry(classify(error, doing), failures, retries))
 
 
-def within(seconds: float, doing: str, action: Callable[[], Result]) -> Result:
+def with_deadline(seconds: float, doing: str, action: Callable[[], Result]) -> Result:
     """Call `action`, which would wait for ever on a frozen peer, with a deadline."""
     outcome: Future[Result] = Future()
 
@@ -72,7 +73,10 @@ def within(seconds: float, doing: str, action: Callable[[], Result]) -> Result:
         except BaseException as error:
             outcome.set_exception(error)
 
-    thread = threading.Thread(target=call, name="bknn-deadline", daemon=True)
+    # The context holds the caller's spelling of settings.
+    thread = threading.Thread(
+        target=copy_context().run, args=[call], name="bknn-deadline", daemon=True
+    )
     thread.start()
     thread.join(seconds)
     if not outcome.done():

@@ -16,12 +16,13 @@ from weakref import WeakValueDictionary
 
 from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 
-import bknn_dask
+from bknn_dask import source
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job.cluster import Cluster
-from bknn_dask.job.failures import PassingError, patiently, within
+from bknn_dask.job.cluster.connect import Cluster
+from bknn_dask.job.retry import TransientError, with_deadline, with_retries
 
 if TYPE_CHECKING:
+    from bknn_dask.job.worker import JobSpec
     from bknn_dask.model.model import Model
 
 _FAREWELL_SECONDS = 5
@@ -32,17 +33,17 @@ _models: "WeakValueDictionary[str, Model]" = WeakValueDictionary()
 
 
 class Broadcast(WorkerPlugin):
-    """A model and what to do with it, as a worker holds them."""
+    """A model and what to do with it, as a worker holds them: its `WorkerState`."""
 
-    def __init__(self, name: str, model: "Model", assignment: object, in_process: bool) -> None:
+    def __init__(self, name: str, model: "Model", spec: "JobSpec", in_process: bool) -> None:
         self.name = name
-        self.version = bknn_dask.__version__
+        self.build = source.build()
         self.ended = False
         self._checksum = model.checksum
         self._bytes = b"" if in_process else model.to_bytes()
-        # Unpickled only once the worker's version is known to match.
-        self._pickled = pickle.dumps(assignment)
-        self._assignment: Any = None
+        # Unpickled only once the worker's code is known to match.
+        self._pickled = pickle.dumps(spec)
+        self._spec: JobSpec | None = None
         self._model: Model | None = None
 
     def setup(self, worker: Worker) -> None:
@@ -54,18 +55,14 @@ class Broadcast(WorkerPlugin):
         self.ended = True
         self._model, self._bytes = None, b""
 
-    def assignment(self) -> Any:
-        """The assignment, after checking that this worker can carry it out."""
-        if self._assignment is None:
-            if self.version != bknn_dask.__version__:
-                raise InputError(
-                    f"Worker {self.worker} runs bknn-dask {bknn_dask.__version__}, "
-                    f"but the driver runs {self.version}."
-                )
-            assignment = pickle.loads(self._pickled)
-            assignment.check_access(self.worker)
-            self._assignment = assignment
-        return self._assignment
+    def spec(self) -> "JobSpec":
+        """What the tasks share, after checking that this worker can do them."""
+        if self._spec is None:
+            _check_build(f"Worker {self.worker}", source.build(), self.build)
+            spec: JobSpec = pickle.loads(self._pickled)
+            spec.check_access(self.worker)
+            self._spec = spec
+        return self._spec
 
     def model(self) -> "Model":
         """The model, with its index built."""
@@ -73,7 +70,7 @@ class Broadcast(WorkerPlugin):
 
         with _lock:
             if self.ended:
-                raise PassingError(f"Worker {self.worker} is closing.")
+                raise TransientError(f"Worker {self.worker} is closing.")
             if (model := self._model) is None:
                 model = _models.get(self._checksum) or Model.from_bytes(self._bytes)
                 model.prepare()
@@ -101,7 +98,7 @@ class Janitor(SchedulerPlugin):
 
 
 @contextmanager
-def broadcast(cluster: Cluster, model: "Model", assignment: object, retries: int) -> Iterator[str]:
+def broadcast(cluster: Cluster, model: "Model", spec: "JobSpec", retries: int) -> Iterator[str]:
     """Hold `model` on every worker, present or future. Gives the name under which they hold it."""
     client, local = cluster.client, cluster.local_threads is not None
     if local:
@@ -109,43 +106,56 @@ def broadcast(cluster: Cluster, model: "Model", assignment: object, retries: int
     name = f"bknn-{uuid.uuid4().hex}"
 
     def send() -> None:
-        plugin = Broadcast(name, model, assignment, local)
+        plugin = Broadcast(name, model, spec, local)
         _check_installed(cluster)
         cluster.ask("reach the scheduler", lambda: client.register_plugin(Janitor(name, client.id)))
-        within(10 * cluster.timeout, "send the model", lambda: client.register_plugin(plugin))
+        with_deadline(
+            10 * cluster.timeout, "send the model", lambda: client.register_plugin(plugin)
+        )
         _check_workers(cluster, name)
 
     try:
-        patiently("send the model to the workers", retries, send)
+        with_retries("send the model to the workers", retries, send)
         yield name
     finally:
         for withdraw in (client.unregister_worker_plugin, client.unregister_scheduler_plugin):
             if client.status == "running":
                 with suppress(Exception):
-                    within(_FAREWELL_SECONDS, "free the model", lambda: withdraw(name))  # noqa: B023
+                    with_deadline(_FAREWELL_SECONDS, "free the model", lambda: withdraw(name))  # noqa: B023
 
 
 def _check_installed(cluster: Cluster) -> None:
-    def version() -> str | None:  # nested, so that it is sent as code and runs anywhere
+    def build() -> str | None:  # nested, so that it is sent as code and runs anywhere
         from importlib import import_module, util
 
-        return import_module("bknn_dask").__version__ if util.find_spec("bknn_dask") else None
+        if not util.find_spec("bknn_dask"):
+            return None
+        if not util.find_spec("bknn_dask.source"):  # release 0.1
+            return import_module("bknn_dask").__version__
+        return import_module("bknn_dask.source").build()
 
     client = cluster.client
-    answers = cluster.ask("reach all workers", lambda: client.run(version, on_error="ignore"))
+    answers = cluster.ask("reach all workers", lambda: client.run(build, on_error="ignore"))
     found = {f"Worker {address}": answer for address, answer in answers.items()}
     found["The scheduler"] = cluster.ask(
-        "reach the scheduler", lambda: client.run_on_scheduler(version)
+        "reach the scheduler", lambda: client.run_on_scheduler(build)
     )
     for who, theirs in found.items():
-        if theirs != bknn_dask.__version__:
-            runs = f"runs bknn-dask {theirs}" if theirs else "lacks bknn-dask"
-            raise InputError(f"{who} {runs}, but the driver runs {bknn_dask.__version__}.")
+        _check_build(who, theirs, source.build())
+
+
+def _check_build(who: str, theirs: str | None, drivers: str) -> None:
+    if theirs != drivers:
+        runs = f"runs bknn-dask {theirs}" if theirs else "lacks bknn-dask"
+        raise InputError(
+            f"{who} {runs}, but the driver runs {drivers}. Install the same code there, "
+            "and restart that process."
+        )
 
 
 async def _objection(name: str, dask_worker: Any) -> Exception | None:
     try:
-        await asyncio.to_thread(dask_worker.plugins[name].assignment)
+        await asyncio.to_thread(dask_worker.plugins[name].spec)
     except InputError as error:
         return error
     except Exception:

@@ -1,16 +1,19 @@
 """The driver's record of a run, from reopening the output folder to declaring it complete."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
+from functools import wraps
 from importlib.metadata import version
+from typing import Concatenate, ParamSpec
 
 import pyarrow as pa
 
 import bknn_dask
 from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job.inventory import Inventory, recorded_url
+from bknn_dask.job.resume import Inventory, recorded_url
+from bknn_dask.job.retry import with_retries
 from bknn_dask.job.setup import Setup
 from bknn_dask.model.columns import join_kept
 from bknn_dask.output.folder import NO_ROWS, SUCCESS
@@ -26,7 +29,10 @@ from bknn_dask.output.manifest import (
 )
 from bknn_dask.output.permit import Permit
 from bknn_dask.output.writing import write_manifest, write_no_rows, write_success
+from bknn_dask.spelling import option
 from bknn_dask.tables import Layout
+
+Arguments = ParamSpec("Arguments")
 
 _RUNS_KEPT = 100
 _REASONS_SHOWN = 5
@@ -40,8 +46,21 @@ def result_schema(setup: Setup) -> pa.Schema:
     return setup.model.score_table(nothing, labels=columns.labels, interval=columns.interval).schema
 
 
+def _retried(
+    write: Callable[Concatenate["Publication", Arguments], None],
+) -> Callable[Concatenate["Publication", Arguments], None]:
+    """Repeats a method of `Publication` after a failure that may pass. It must be safe to."""
+
+    @wraps(write)
+    def retrying(self: "Publication", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        folder, retries = self._setup.folder, self._setup.settings.execution.retries
+        with_retries(f"write to {folder}", retries, lambda: write(self, *args, **kwargs))
+
+    return retrying
+
+
 class Publication:
-    """What the folder is to hold. Every write can be repeated after a failure."""
+    """What the folder is to hold."""
 
     def __init__(
         self,
@@ -82,6 +101,7 @@ class Publication:
         ours = pa.schema([*SOURCE_COLUMNS, *results]).empty_table()
         self.schema = join_kept(kept.columns.empty_table(), kept.columns.names, ours).schema
 
+    @_retried
     def reopen(self) -> None:
         """Mark the folder incomplete, record what it is to hold, and only then delete anything."""
         self._permit.delete(SUCCESS)
@@ -93,11 +113,13 @@ class Publication:
         for name in (*self._inventory.ledger.stale, NO_ROWS):
             self._permit.delete(name)
 
+    @_retried
     def add(self, name: str, part: Part) -> None:
         # Here, and not in the task, where it would leave a core waiting for the disk.
         self._permit.flush(name)
         self.parts[name] = part
 
+    @_retried
     def verify(self) -> None:
         """Check on the storage itself that the parts hold each input row exactly once."""
         folder, manifest = self._permit.folder, self.manifest
@@ -116,11 +138,12 @@ class Publication:
             raise RunError(f"{folder} was changed during the run: {problem}. Run again to mend it.")
         self.manifest = manifest.model_copy(update={"parts": dict(sorted(ledger.sound.items()))})
 
+    @_retried
     def finish(self, rows: int, seconds: dict[str, float]) -> None:
         """Record the run, and mark the folder complete unless too many rows have failed."""
         manifest = self.manifest
         run = manifest.runs[-1].model_copy(update={"rows": rows, "seconds": seconds})
-        refusal = _too_many_unscored(manifest, self._setup.settings.run.max_unscored)
+        refusal = _too_many_unscored(manifest, self._setup.settings.execution.max_unscored)
         files = {
             name: source if refusal else source.model_copy(update={"published": True})
             for name, source in manifest.files.items()
@@ -168,8 +191,9 @@ def _too_many_unscored(manifest: Manifest, limit: float) -> str | None:
     return "\n".join(
         [
             f"{unscored:,} of {rows:,} new rows ({unscored / rows:.1%}) could not be scored. That "
-            f"is over --max-unscored {limit:g}, so the output is not marked complete. Mend the "
-            "input, remove it and give --prune, or raise the limit. The commonest reasons:",
+            f"is over {option('max_unscored')} {limit:g}, so the output is not marked complete. "
+            f"Mend the input, remove it and give {option('prune')}, or raise the limit. The "
+            "commonest reasons:",
             *(f"  {reason}" for reason in reasons[:_REASONS_SHOWN]),
         ]
     )

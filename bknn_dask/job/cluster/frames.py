@@ -15,15 +15,8 @@ from bknn_dask.tables.memory import to_arrow
 from bknn_dask.values.names import locate
 
 
-def score_frame(frame: Any, model: Model | storage.Location, **settings: Any) -> Any:
-    """A lazy Dask DataFrame of the results for `frame`, with its index and partitions.
-
-    `settings` are `keep`, `labels` and `interval`. Nothing runs until the result is computed, on
-    the caller's own client or scheduler. The model is one task, which all partitions share.
-
-    `k_posterior` is an Arrow list column. pandas reads such a column of its own back from Parquet
-    only with `dtype_backend="pyarrow"`.
-    """
+def score_lazily(frame: Any, model: Model | storage.Location, columns: ColumnSettings) -> Any:
+    """The results for `frame`. The model is one task, which all partitions share."""
     require("dataframe", "pandas")
     import dask
     import dask.dataframe as dd
@@ -33,7 +26,6 @@ def score_frame(frame: Any, model: Model | storage.Location, **settings: Any) ->
             f"score_frame takes a Dask DataFrame, not {type(frame).__name__}. "
             "For a table in memory, use model.predict."
         )
-    columns = ColumnSettings.parse(settings)
     model = model if isinstance(model, Model) else load(model)
     meta = _score_partition(frame._meta, model, columns)
     key = f"bknn-model-{model.checksum}"

@@ -1,14 +1,33 @@
-"""Reading just the rows of given pieces, and noticing a file that changes meanwhile."""
+"""The pieces of input that tasks get: reading just their rows, from files that may change."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import groupby
 
 from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job.failures import classify
-from bknn_dask.job.planning import Piece
-from bknn_dask.tables import Batch, InputFile, Request
+from bknn_dask.job.retry import classify
+from bknn_dask.output.manifest import Span
+from bknn_dask.tables import Batch, InputFile, Partition, Request
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows `start` to `stop` of a file, all within one of its partitions."""
+
+    partition: Partition
+    start: int
+    stop: int
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def span(self) -> Span:
+        file = self.partition.file
+        return Span(file=file.name, stamp=file.stamp, start=self.start, stop=self.stop)
 
 
 def changed_error(name: str) -> RunError:

@@ -5,7 +5,7 @@ import logging
 import ssl
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,9 +18,9 @@ from distributed.comm.core import FatalCommClosedError, connect
 
 from bknn_dask.cores import usable_cores
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job import dashboard
-from bknn_dask.job.failures import within
-from bknn_dask.settings.job import RunSettings
+from bknn_dask.job.cluster import dashboard
+from bknn_dask.job.retry import with_deadline
+from bknn_dask.settings.job import ExecutionSettings
 from bknn_dask.storage import redact
 
 log = logging.getLogger(__name__)
@@ -36,13 +36,13 @@ class Cluster:
     client: Client
     timeout: float
     """Seconds that the scheduler may take to answer."""
-    local_threads: Executor | None = None
+    local_threads: ThreadPoolExecutor | None = None
     """The worker's threads, where it lives in this process."""
 
     def ask(self, doing: str, action: Callable[[], Result]) -> Result:
         """Call the scheduler or, through it, the workers."""
         self.check_connected()
-        return within(self.timeout, doing, action)
+        return with_deadline(self.timeout, doing, action)
 
     def check_connected(self) -> None:
         if self.client.status != "running":
@@ -55,13 +55,9 @@ class Cluster:
         except OSError:
             raise RunError("Lost the connection to the scheduler.") from None
 
-    def on_driver(self, action: Callable[[], Result]) -> Result:
-        """Do heavy work here, without going over the cores that a local cluster was given."""
-        return self.local_threads.submit(action).result() if self.local_threads else action()
-
 
 @contextmanager
-def open_cluster(settings: RunSettings, client: Client | None) -> Iterator[Cluster]:
+def open_cluster(settings: ExecutionSettings, client: Client | None) -> Iterator[Cluster]:
     """A cluster for one run. What this starts or connects to, it also closes."""
     with ExitStack() as stack:
         threads = link = None
@@ -119,7 +115,9 @@ def _connect(address: str, seconds: float) -> Client:
         left = max(deadline - time.monotonic(), 1)
         try:
             # A `Client` that fails to start hangs when it is collected, so a bare call goes first.
-            within(left + _CLOSE_SECONDS, "reach the scheduler", partial(_knock, address, left))
+            with_deadline(
+                left + _CLOSE_SECONDS, "reach the scheduler", partial(_knock, address, left)
+            )
             return Client(address, timeout=seconds, set_as_default=False)
         except (ValueError, ImportError, FatalCommClosedError, ssl.SSLError) as error:
             raise InputError(redact(f"Cannot use the scheduler {address}: {error}")) from None
@@ -155,4 +153,4 @@ def _knock(address: str, seconds: float) -> None:
 def _close(close: Callable[[], object]) -> None:
     # The outcome of the run is settled by now, and a dead peer must not change or delay it.
     with suppress(Exception):
-        within(_CLOSE_SECONDS, "close the cluster", close)
+        with_deadline(_CLOSE_SECONDS, "close the cluster", close)

@@ -14,7 +14,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bknn_dask import InputError, RunError, score, tables
-from bknn_dask.job import cluster, failures, tasks
+from bknn_dask.job import retry, worker
+from bknn_dask.job.cluster import connect
+from bknn_dask.model import batches
 from bknn_dask.output import permit
 from tests.support import (
     assert_same_rows,
@@ -29,7 +31,7 @@ from tests.support import (
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(failures, "_LONGEST_PAUSE", 0)
+    monkeypatch.setattr(retry, "_LONGEST_PAUSE", 0)
 
 
 def failing(monkeypatch, owner, name, error, calls):
@@ -64,7 +66,7 @@ def test_a_stream_goes_on_where_it_failed(model, tmp_path, output, monkeypatch):
             yield batch
 
     monkeypatch.setattr(tables, "read_partition", breaking_once)
-    monkeypatch.setattr(tasks, "_ROWS_IN_A_BATCH", 240)
+    monkeypatch.setattr(batches, "_ROWS_IN_A_BATCH", 240)
     assert score(inputs, model, output, partition_rows=100).new_rows == 2000
     assert len(opened) == 2
     assert_same_rows(output, expected_rows(model, inputs))
@@ -88,16 +90,16 @@ def test_a_damaged_file_is_reported_at_once(model, inputs, output, monkeypatch):
 
 
 def test_a_task_that_runs_twice_leaves_one_part(model, inputs, output, expected, monkeypatch):
-    write_part, written = tasks.write_part, Counter()
+    write_part, written = worker.write_part, Counter()
 
-    def losing_the_first_receipt(permit, name, *rest):
+    def losing_the_first_result(permit, name, *rest):
         part = write_part(permit, name, *rest)
         written[name] += 1
         if written[name] == 1:
             raise ConnectionResetError
         return part
 
-    monkeypatch.setattr(tasks, "write_part", losing_the_first_receipt)
+    monkeypatch.setattr(worker, "write_part", losing_the_first_result)
     score(inputs, model, output, partition_rows=200)
     assert written == dict.fromkeys(parts(output), 2)
     assert_same_rows(output, expected)
@@ -109,7 +111,7 @@ def test_a_part_appears_whole_or_not_at_all(model, inputs, output, before_batch,
             assert [p.stat().st_size > 0 for p in output.glob("_leases/*/*.tmp")] == [True]
             raise RunError(f"half way, with {len(parts(output))} parts")
 
-    monkeypatch.setattr(tasks, "_ROWS_IN_A_BATCH", 200)
+    monkeypatch.setattr(batches, "_ROWS_IN_A_BATCH", 200)
     before_batch(fail_half_way)
     with pytest.raises(RunError, match="half way, with 0 parts"):
         score(inputs, model, output)
@@ -117,8 +119,8 @@ def test_a_part_appears_whole_or_not_at_all(model, inputs, output, before_batch,
 
 
 def test_a_part_with_too_few_rows_is_not_published(model, inputs, output, monkeypatch):
-    join_kept = tasks.join_kept
-    monkeypatch.setattr(tasks, "join_kept", lambda *arguments: join_kept(*arguments)[1:])
+    join_kept = worker.join_kept
+    monkeypatch.setattr(worker, "join_kept", lambda *arguments: join_kept(*arguments)[1:])
     with pytest.raises(RunError, match="1,199 rows instead of 1,200"):
         score(inputs, model, output)
     assert os.listdir(output) == ["_manifest.parquet"]
@@ -193,7 +195,7 @@ def test_busy_threads_never_exceed_the_cores(
         busy.add(threading.get_ident())
         pools.update(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas")
 
-    monkeypatch.setattr(cluster, "usable_cores", lambda: 1)  # as a container's quota would make it
+    monkeypatch.setattr(connect, "usable_cores", lambda: 1)  # as a container's quota would make it
     monkeypatch.setattr(tables, "read_partition", decoding)
     before_batch(scoring)
     with threadpool_limits(2, "blas"):
@@ -225,21 +227,21 @@ def test_a_local_cluster_and_its_dashboard_listen_on_loopback_only(
 
 
 def test_a_failure_holds_no_credentials():
-    error = failures.classify(OSError("no route to s3://key:hunter2@bucket/a?token=abc"), "read")
+    error = retry.classify(OSError("no route to s3://key:hunter2@bucket/a?token=abc"), "read")
     assert "hunter2" not in str(error) and "abc" not in str(error) and "bucket/a" in str(error)
 
 
 @pytest.mark.parametrize(
     ("error", "kind"),
     [
-        (TimeoutError(), failures.PassingError),
-        (pa.ArrowMemoryError(), failures.PassingError),
+        (TimeoutError(), retry.TransientError),
+        (pa.ArrowMemoryError(), retry.TransientError),
         (PermissionError("Access Denied"), InputError),
         (pa.ArrowInvalid("odd"), RunError),
     ],
 )
 def test_which_failures_may_pass(error, kind):
-    assert type(failures.classify(error, "read")) is kind
+    assert type(retry.classify(error, "read")) is kind
 
 
 def test_credentials_in_urls_reach_neither_logs_nor_the_output(model, inputs):

@@ -9,8 +9,8 @@ from bknn_dask.errors import InputError
 from bknn_dask.output.folder import LEASES, MANIFEST, NO_ROWS, SUCCESS, OutputFolder, is_part_name
 from bknn_dask.output.ledger import Ledger
 from bknn_dask.output.manifest import Job, Manifest, Source
-from bknn_dask.settings.job import RunSettings
-from bknn_dask.spelling import flag, option
+from bknn_dask.settings.job import ExecutionSettings
+from bknn_dask.spelling import option
 from bknn_dask.tables import InputFile
 
 FILE_STATES = ("new", "changed", "resumed", "unchanged", "removed", "pruned")
@@ -48,7 +48,7 @@ class Inventory:
 
 
 def take_inventory(
-    folder: OutputFolder, job: Job, inputs: Sequence[InputFile], settings: RunSettings
+    folder: OutputFolder, job: Job, inputs: Sequence[InputFile], settings: ExecutionSettings
 ) -> Inventory:
     listing = folder.listing()
     manifest, notes = _claim(folder, listing, job, settings.overwrite)
@@ -127,7 +127,9 @@ def _claim(
             "alone. Such files can confuse programs that read the folder."
         )
     has_parts = any(map(is_part_name, listing))
-    foreign = InputError(f"{folder} holds another program's output. Choose another --output.")
+    foreign = InputError(
+        f"{folder} holds another program's output. Choose another {option('output')}."
+    )
     if MANIFEST not in listing:
         if SUCCESS in listing and not has_parts:
             raise foreign
@@ -159,7 +161,7 @@ def _difference(theirs: Job, ours: Job) -> str:
         return f"its model is {theirs.model_checksum[:12]}, not {ours.model_checksum[:12]}"
     before, now = theirs.options, ours.options
     return "; ".join(
-        f"its {flag(name)} is {before.get(name, 'not set')}, not {now.get(name, 'unset')}"
+        f"its {option(name)} is {before.get(name, 'not set')}, not {now.get(name, 'unset')}"
         for name in before | now
         if before.get(name) != now.get(name)
     )

@@ -1,16 +1,14 @@
-"""Inspecting and reading a file of either format, with its Hive keys as ordinary columns."""
+"""Cutting a file of either format into partitions, and reading one. Hive keys become columns."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import pyarrow as pa
 
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.storage import Location
 from bknn_dask.tables import parquet
-from bknn_dask.tables.finding import find_files
 from bknn_dask.tables.formats import is_parquet, opened
-from bknn_dask.tables.plan import Batch, InputFile, Layout, Partition, Request
-from bknn_dask.tables.text import reading as text
+from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
+from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.notation import convert
 from bknn_dask.values.kinds import check_kind
 from bknn_dask.values.names import locate, loose_name
@@ -83,11 +81,11 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
         # With only keys asked for, one column must still be read to count the rows.
         needed = [names[p] for p in sorted(set(positions.values())) if p < len(names)] or names[:1]
         if dialect is None:
-            pieces = parquet.read(stored, partition, needed, batch_rows)
+            chunks = parquet.read(stored, partition, needed, batch_rows)
         else:
-            pieces = text.read(source, partition, dialect, needed)
+            chunks = text.read(source, partition, dialect, needed)
 
-        for table in _regroup(pieces, batch_rows):
+        for table in _regroup(chunks, batch_rows):
             if table.num_rows != min(batch_rows, stop - row):
                 break
             columns = {
@@ -113,12 +111,12 @@ def key_column(file: InputFile, key: int, table: pa.Table) -> pa.Array:
     return pa.repeat(pa.scalar(file.keys[key][1], file.key_fields[key].type), table.num_rows)
 
 
-def _regroup(pieces: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+def _regroup(chunks: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     held: list[pa.Table] = []
     count = 0
-    for piece in pieces:
-        held.append(piece)
-        count += piece.num_rows
+    for chunk in chunks:
+        held.append(chunk)
+        count += chunk.num_rows
         while count >= rows:
             table = pa.concat_tables(held)
             yield table.slice(0, rows)
@@ -126,13 +124,3 @@ def _regroup(pieces: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
             held = [table.slice(rows)] if count else []
     if count:
         yield held[0] if len(held) == 1 else pa.concat_tables(held)
-
-
-def read_batches(
-    inputs: Location | Sequence[Location], request: Request, batch_rows: int = 65_536
-) -> Iterator[Batch]:
-    """Every row of the inputs in order, read in this process once all files have been checked."""
-    layouts = [inspect_file(file, request, batch_rows) for file in find_files(inputs)]
-    for layout in layouts:
-        for partition in layout.partitions:
-            yield from read_partition(partition, request, batch_rows)

@@ -1,4 +1,4 @@
-"""The demo: Ripley's mixture of four Gaussians, where the best possible error is known."""
+"""The demo's job, on Ripley's mixture of four Gaussians, where the best possible error is known."""
 
 import logging
 import os
@@ -10,16 +10,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bknn_dask import storage
+from bknn_dask.api import fit, score
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.job.scoring import score
 from bknn_dask.job.summary import Summary
-from bknn_dask.job.training import Progress, fit
 from bknn_dask.output.folder import OutputFolder
+from bknn_dask.progress import Progress
 
 log = logging.getLogger(__name__)
 
 TRAINING_ROWS = 5_000
-_TARGET_FILES = 4
+_QUERY_FILES = 4
 _CENTRES = np.array([[[-0.7, 0.3], [0.3, 0.3]], [[-0.3, 0.7], [0.4, 0.7]]])
 """By class, then by component."""
 _VARIANCE = 0.03
@@ -37,26 +37,29 @@ class Demo:
 def run_demo(folder: str, rows: int, cores: int | None, progress: Progress | None) -> Demo:
     """Draw the tables into `folder`, fit, score, and judge the results as they were written."""
     names = ("ripley-train.parquet", "ripley-targets", "ripley.bknn", "scores")
-    train, targets, model, output = (os.path.join(folder, name) for name in names)
+    train, queries, model, output = (os.path.join(folder, name) for name in names)
     random = np.random.default_rng(1994)
-    log.info("Drawing %s training rows and %s targets.", f"{TRAINING_ROWS:,}", f"{rows:,}")
+    log.info("Drawing %s training rows and %s queries.", f"{TRAINING_ROWS:,}", f"{rows:,}")
     _write(train, *_draw(random, TRAINING_ROWS))
     best_mistakes = 0
-    for number in range(_TARGET_FILES):
-        ids = np.arange(rows * number // _TARGET_FILES, rows * (number + 1) // _TARGET_FILES)
+    for number in range(_QUERY_FILES):
+        ids = np.arange(rows * number // _QUERY_FILES, rows * (number + 1) // _QUERY_FILES)
         points, labels = _draw(random, len(ids))
-        _write(os.path.join(targets, f"part-{number}.parquet"), points, labels, id=ids)
+        _write(os.path.join(queries, f"part-{number}.parquet"), points, labels, id=ids)
         best_mistakes += int((_likelier_class(points) != labels).sum())
 
     log.info("Fitting. The first run also compiles the kernels.")
     fitted = fit(train, "yc", model=model, max_neighbors=135, cores=cores, progress=progress)
-    options: dict[str, Any] = {
-        "keep": ["id", "yc"],
-        "overwrite": True,
-        "prune": True,
-        "cores": cores,
-    }
-    summary = score(targets, fitted, output, progress=progress, **options)
+    summary = score(
+        queries,
+        fitted,
+        output,
+        keep=["id", "yc"],
+        overwrite=True,
+        prune=True,
+        cores=cores,
+        progress=progress,
+    )
 
     results = OutputFolder(output)
     parts = sorted(results.manifest().parts)
@@ -66,7 +69,7 @@ def run_demo(folder: str, rows: int, cores: int | None, progress: Progress | Non
     )
     sample = next(results.batches(parts, rows=5_000))
     example = sample.slice(_most_telling(sample), 1).to_pylist()[0]
-    files = {"Training set": train, "Targets": targets, "Model": model, "Results": output}
+    files = {"Training set": train, "Queries": queries, "Model": model, "Results": output}
     return Demo(summary, mistakes / rows, best_mistakes / rows, example, files)
 
 
@@ -81,7 +84,7 @@ def _likelier_class(points: Floats) -> Integers:
 
 
 def _most_telling(sample: pa.RecordBatch) -> int:
-    """A row whose run visibly ends within its neighbours, some way from the target."""
+    """A row whose run visibly ends within its neighbours, some way from the query."""
     posterior = sample["k_posterior"].flatten().to_numpy().reshape(sample.num_rows, -1)
     return int(posterior[:, 20:80].sum(axis=1).argmax())
 

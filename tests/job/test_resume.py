@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import InputError, RunError, score
-from bknn_dask.job import publishing, tasks
+from bknn_dask.job import publish, worker
 from bknn_dask.output.folder import OutputFolder
 from tests.support import (
     assert_same_rows,
@@ -175,7 +175,7 @@ def test_a_run_that_dies_before_cutting_down_a_part(model, inputs, output, monke
     score(inputs, model, output)
     (inputs / "day-1.parquet").unlink()
     with monkeypatch.context() as patch, pytest.raises(RunError):
-        patch.setattr(tasks, "write_part", lambda *arguments: 1 / 0)
+        patch.setattr(worker, "write_part", lambda *arguments: 1 / 0)
         score(inputs, model, output, prune=True)
     assert not (output / "_SUCCESS").exists()
     assert score(inputs, model, output).new_rows == 0
@@ -184,7 +184,7 @@ def test_a_run_that_dies_before_cutting_down_a_part(model, inputs, output, monke
 
 def test_a_run_that_dies_just_before_the_mark(model, inputs, output, expected, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(RunError):
-        patch.setattr(publishing, "write_success", lambda permit: 1 / 0)
+        patch.setattr(publish, "write_success", lambda permit: 1 / 0)
         score(inputs, model, output)
     summary = score(inputs, model, output)
     assert (summary.new_rows, summary.up_to_date) == (0, False)
@@ -193,7 +193,7 @@ def test_a_run_that_dies_just_before_the_mark(model, inputs, output, expected, m
 
 @pytest.mark.parametrize(
     ("change", "named"),
-    [({"keep": "id"}, "--keep"), ({"labels": "kind"}, "--labels"), ({}, "its model is")],
+    [({"keep": "id"}, "`keep`"), ({"labels": "kind"}, "`labels`"), ({}, "its model is")],
 )
 def test_a_different_job_needs_overwrite(model, inputs, output, change, named):
     score(inputs, model, output, partition_rows=100)

@@ -1,0 +1,1 @@
+"""All that touches Dask. The scheduler imports this package, so it imports nothing itself."""

@@ -1,0 +1,172 @@
+"""What a worker does: inspect files, or read, score and write one part."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_dask import tables
+from bknn_dask.cores import serial_blas
+from bknn_dask.errors import InputError
+from bknn_dask.job.pieces import Piece, read_pieces, unchanged
+from bknn_dask.model.columns import join_kept
+from bknn_dask.model.model import Model
+from bknn_dask.output.manifest import SOURCE_COLUMNS, Kept, Part
+from bknn_dask.output.permit import Permit
+from bknn_dask.output.writing import write_part
+from bknn_dask.settings.job import ColumnSettings
+from bknn_dask.tables import Batch, InputFile, Layout, Request
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    """What all tasks share. It travels with the model."""
+
+    request: Request
+    columns: ColumnSettings
+    permit: Permit
+    sample: InputFile
+
+    def check_access(self, worker: str) -> None:
+        # The lease's marker is new, so seeing it rules out a private folder at the same path.
+        advice = "Use paths or URLs that the driver and all workers share."
+        try:
+            if not self.permit.is_valid():
+                raise InputError(f"it does not see the output folder {self.permit.folder}.")
+            tables.stamp(self.sample)
+        except InputError as error:
+            raise InputError(f"Worker {worker} cannot run the job: {error} {advice}") from None
+
+
+class WorkerState(Protocol):
+    """What a worker holds for one job."""
+
+    def spec(self) -> JobSpec: ...
+
+    def model(self) -> Model: ...
+
+
+@dataclass(frozen=True)
+class PlannedPart:
+    """The part that a task is to write."""
+
+    name: str
+    part: Part
+    kept: Kept
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """The part that a task wrote, and the time that each stage took."""
+
+    name: str
+    part: Part
+    seconds: dict[str, float]
+
+
+def read_rows(model: Model) -> int:
+    return math.ceil(model.batch_rows / 8)
+
+
+def inspect_files(
+    state: WorkerState, files: Sequence[InputFile], partition_rows: int
+) -> dict[str, Layout]:
+    request = state.spec().request
+    layouts = {}
+    for file in files:
+        with unchanged(file):
+            layouts[file.name] = tables.inspect_file(file, request, partition_rows)
+    return layouts
+
+
+def score_pieces(state: WorkerState, planned: PlannedPart, pieces: Sequence[Piece]) -> TaskResult:
+    def batches() -> Iterator[Batch]:
+        yield from read_pieces(pieces, state.spec().request, read_rows(state.model()))
+
+    return score_batches(state, planned, batches())
+
+
+def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Batch]) -> TaskResult:
+    spec = state.spec()
+    columns, kept, clock = spec.columns, planned.kept.columns, _Clock()
+    with clock.stage("index"):
+        most = state.model().batch_rows
+    groups = _grouped(batches, math.ceil(planned.part.rows / math.ceil(planned.part.rows / most)))
+
+    def scored() -> Iterator[pa.Table]:
+        while True:
+            with clock.stage("read"):
+                if not (group := next(groups, None)):
+                    return
+                table = tables.stack([batch.table for batch in group])
+                carried = pa.concat_tables(tables.conform(batch.kept, kept) for batch in group)
+            with clock.stage("score"), serial_blas():
+                # Asked for each time, so that a job that has ended stops its running tasks.
+                model = state.model()
+                results = model.score_table(table, labels=columns.labels, interval=columns.interval)
+            yield join_kept(carried, kept.names, _with_source(group, results))
+            del results
+
+    with clock.stage("write"):
+        part = write_part(spec.permit, planned.name, scored(), planned.part)
+    return TaskResult(planned.name, part, dict(clock.seconds))
+
+
+def rewrite_part(state: WorkerState, planned: PlannedPart, schema: pa.Schema) -> TaskResult:
+    """Replace a part by the rows that it is still to span, in the folder's present types."""
+    permit = state.spec().permit
+
+    def surviving() -> Iterator[pa.Table]:
+        for batch in permit.folder.batches([planned.name], rows=read_rows(state.model()) * 4):
+            wanted = np.zeros(batch.num_rows, bool)
+            files, rows = pc.dictionary_encode(batch["source_file"]), batch["source_row"].to_numpy()
+            codes = {name: code for code, name in enumerate(files.dictionary.to_pylist())}
+            for span in planned.part.spans:
+                in_file = files.indices.to_numpy() == codes.get(span.file, -1)
+                wanted |= in_file & (span.start <= rows) & (rows < span.stop)
+            yield tables.conform(pa.table(batch).filter(wanted), schema)
+
+    return TaskResult(planned.name, write_part(permit, planned.name, surviving(), planned.part), {})
+
+
+def _grouped(batches: Iterable[Batch], rows: int) -> Iterator[list[Batch]]:
+    group: list[Batch] = []
+    held = 0
+    for batch in batches:
+        group.append(batch)
+        held += batch.table.num_rows
+        if held >= rows:
+            yield group
+            group, held = [], 0
+    if group:
+        yield group
+
+
+def _with_source(group: Sequence[Batch], results: pa.Table) -> pa.Table:
+    counts = [batch.table.num_rows for batch in group]
+    names = pa.array([batch.source_file for batch in group], pa.string())
+    files = names.take(np.repeat(np.arange(len(group)), counts))
+    rows = np.concatenate([np.arange(b.table.num_rows) + b.first_row for b in group])
+    return pa.table(
+        [files, rows, *results.columns], schema=pa.schema([*SOURCE_COLUMNS, *results.schema])
+    )
+
+
+class _Clock:
+    """Seconds by stage. A stage inside another is not counted twice."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        started = time.perf_counter() - sum(self.seconds.values())
+        yield
+        self.seconds[name] += time.perf_counter() - sum(self.seconds.values()) - started

@@ -1,0 +1,53 @@
+"""A process whose bknn-dask has the driver's version, but other source, is refused."""
+
+import pytest
+
+from bknn_dask import __version__, source
+from tests.support import BIN, assert_same_rows, bknn, copy_of_package, wait_for
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """The environment of a process that runs an edited copy of the package."""
+    package = copy_of_package(tmp_path / "edited")
+    with (package / "limits.py").open("a") as file:
+        file.write("MAX_CLASSES = 2\n")
+    return {"PYTHONPATH": str(package.parent)}
+
+
+def assert_refused(message, who):
+    assert who in message and f"runs bknn-dask {__version__} (source " in message
+    assert f"but the driver runs {source.build()}" in message
+
+
+def test_a_scheduler(own_cluster, processes, edited, command, output):
+    words = BIN / "dask", "scheduler", "--port", own_cluster.port, *own_cluster.LOOPBACK
+    scheduler = processes.start(*words, env=edited)
+    wait_for(lambda: "Scheduler at" in scheduler.log())
+    result = bknn(*command, "--scheduler", own_cluster.address)
+    assert result.exit_code == 2 and not output.exists()
+    assert_refused(result.stderr, "The scheduler")
+
+
+def test_a_late_worker_and_then_a_present_one(own_cluster, processes, edited, command, output):
+    command = [*command, "--scheduler", own_cluster.start(workers=0).address]
+    driver = processes.bknn(*command)
+    wait_for(lambda: "Waiting for workers" in driver.log())
+    own_cluster.add_worker("--name", "late", env=edited)
+    assert driver.wait(120) == 2
+    assert_refused(driver.log(), "Worker late (tcp://")
+
+    result = bknn(*command)
+    assert result.exit_code == 2 and "Waiting" not in result.stderr
+    assert_refused(result.stderr, "Worker tcp://")
+    assert not own_cluster.events("loaded") and not output.exists()
+
+
+def test_the_same_source_elsewhere_is_accepted(own_cluster, tmp_path, command, output, expected):
+    package = copy_of_package(tmp_path / "elsewhere", kernels=True)
+    limits = package / "limits.py"
+    limits.write_bytes(limits.read_bytes().replace(b"\n", b"\r\n"))  # as git may check it out
+    (package / ".#limits.py").write_text("an editor's lock")
+    own_cluster.start(workers=0).add_worker(env={"PYTHONPATH": str(package.parent)})
+    assert bknn(*command, "--scheduler", own_cluster.address).exit_code == 0
+    assert_same_rows(output, expected)
