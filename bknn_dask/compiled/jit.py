@@ -1,51 +1,38 @@
 """How kernels are compiled: serial, without the GIL, and cached where that is possible."""
 
-import contextlib
-import hashlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+
+from bknn_dask.compiled.cache import keep_on_disk
 
 # Fusing a multiply and an add is the only liberty taken: NaN and infinity keep their meaning.
 _FUSED = {"contract"}
 
 
-@cache
-def _source_stamp() -> str:
-    package = Path(__file__).parents[1]
-    folders = ("compiled", "neighbors", "posterior")
-    files = sorted(file for name in folders for file in (package / name).rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-class _Cache(FunctionCache):
-    """numba watches only a kernel's own file, but kernels inline steps from other files."""
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), _source_stamp())
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs only a later recompile
-            super().save_overload(sig, data)
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Those of numba's undocumented `options` that it still has. None changes a result."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def _compiler(*, fused: bool, entry: bool) -> Callable[[Callable[..., Any]], Any]:
     options: dict[str, Any] = {"fastmath": _FUSED if fused else False, "error_model": "numpy"}
-    options["no_cfunc_wrapper"] = True
+    options |= _if_known(no_cfunc_wrapper=True)  # a wrapper that nothing calls is slow to compile
     if entry:
         options["nogil"] = True
     else:
-        options |= {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+        # With `_nrt` on, a step counts references to each array that it is passed, atomically.
+        options |= {"forceinline": True, **_if_known(_nrt=False, no_cpython_wrapper=True)}
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         dispatcher: Any = numba.njit(function, **options)
         if entry:
-            with contextlib.suppress(RuntimeError):  # no folder is writable: compile each run
-                dispatcher._cache = _Cache(function)
+            keep_on_disk(dispatcher)
         return dispatcher
 
     return compile_lazily
