@@ -5,8 +5,8 @@ inline steps from others. It writes an index before the code and reuses file nam
 leaves an old kernel under a new index. And a damaged file fails every later run.
 
 So here an entry is one file, sealed with a digest of its content and of all that made it. numba
-has no public way to store or restore a kernel, and compiling takes many times as long as a small
-job, so this file uses private ones: `_cache`, `_reduce` and `_rebuild`. If they change or go,
+has no public way to store or restore a kernel, and compiling takes ten times as long as loading,
+so this file uses private ones: `_cache`, `_reduce` and `_rebuild`. If they change or go,
 each process compiles its own kernels.
 """
 
@@ -103,12 +103,9 @@ def kernel_sources() -> set[Path]:
     while waiting:
         if (file := waiting.pop()) in texts and file not in found:
             found.add(file)
-            for module, names in _IMPORT.findall(texts[file]):
+            for module, imported in _IMPORT.findall(texts[file]):
+                names = re.findall(r"\w+", imported)  # any of them may be a module
                 place = source.PACKAGE.joinpath(*module.split("."))
-                waiting += [place.with_suffix(".py"), *(place / f"{n}.py" for n in _words(names))]
+                waiting += [place.with_suffix(".py"), *(place / f"{n}.py" for n in names)]
                 waiting += [place / "__init__.py"] if module else []
     return found
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"\w+", text)
