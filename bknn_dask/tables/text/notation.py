@@ -30,7 +30,7 @@ _VOTERS = 15
 
 
 class Clues:
-    """Takes a file's rows for as long as it is `hungry`. `1,234` and `01/02/2024` prove nothing."""
+    """Takes a file's rows while it is `undecided`. `1,234` and `01/02/2024` prove nothing."""
 
     def __init__(
         self, kinds: Mapping[str, Kind], dialect: Dialect, settings: TableSettings
