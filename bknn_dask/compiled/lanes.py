@@ -112,6 +112,8 @@ splat = _unary(lambda builder, a: a)
 power = _binary(_llvm("pow"))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 """The larger value in each lane; `b` where either is NaN."""
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+"""The smaller value in each lane; `b` where either is NaN."""
 equal = _binary(lambda builder, a, b: _one_where(builder, "==", a, b))
 """1 in the lanes where `a == b`, else 0."""
 within = _binary(lambda builder, a, b: _one_where(builder, "<=", _llvm("fabs")(builder, a), b))

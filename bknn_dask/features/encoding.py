@@ -35,15 +35,17 @@ class Feature(BaseModel):
     name: str
     kind: Kind
     levels: Annotated[tuple[str, ...], Field(max_length=MAX_LEVELS)] = ()
-    """Of text and booleans, which get one column for each."""
+    """Of text and booleans. A cell is its level's position here, or -1 if it is none of them."""
     length: Annotated[int, Field(ge=1, le=MAX_FEATURES, strict=True)] = 1
     """Of a list."""
     fill: tuple[Annotated[float, Field(ge=-LARGEST, le=LARGEST)], ...] | None = None
     """What a missing value becomes. With None, its row is not usable."""
+    keeps_holes: bool = False
+    """Whether a hole stays NaN in the matrix. `fill` then serves only what cannot take one."""
 
     @property
     def width(self) -> int:
-        return len(self.levels) or self.length
+        return self.length
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -57,6 +59,10 @@ class Feature(BaseModel):
             raise ValueError("only a list has a length")
         if self.fill is not None and len(self.fill) != self.width:
             raise ValueError("the fill does not match the feature's width")
+        if self.keeps_holes and self.fill is None:
+            raise ValueError("a feature that keeps its holes needs a fill")
+        if self.levels and self.fill and self.fill[0] not in range(len(self.levels)):
+            raise ValueError("the fill is not a level")
         return self
 
     def read(self, column: Column) -> Cells:
@@ -71,9 +77,7 @@ class Feature(BaseModel):
 
     def _read_levels(self, column: Column) -> Cells:
         positions = match_levels(column, self.levels, self.kind)
-        # An unseen level is zero throughout, and so equally far from every known one.
-        values = (positions[:, None] == np.arange(self.width)).astype(np.float64)
-        values[positions == MISSING] = np.nan
+        values = np.where(positions == MISSING, np.nan, positions)[:, None]
         if self.kind == "boolean" and (strays := positions == UNKNOWN).any():
             return Cells(values, self._blame(pc.if_else(strays, as_text(column), None)))
         return Cells(values)
@@ -109,7 +113,7 @@ class Feature(BaseModel):
         reasons = [] if faults is None else [faults]
         if self.fill is None:
             reasons.append(self.reason(holes.any(axis=1), "is missing"))
-        else:
+        elif not self.keeps_holes:
             values = np.where(holes, self.fill, values)
         reasons.append(self.reason(np.isinf(values).any(axis=1), "is infinite"))
         reasons.append(self.reason((np.abs(values) > LARGEST).any(axis=1), "is too large"))
@@ -150,8 +154,8 @@ class Encoding(BaseModel):
         return np.repeat(np.arange(len(self.features)), [f.width for f in self.features])
 
     @property
-    def indicator(self) -> np.ndarray:
-        """For each column of the matrix, whether it is one-hot."""
+    def coded(self) -> np.ndarray:
+        """For each column of the matrix, whether it holds the codes of levels."""
         return np.array([bool(feature.levels) for feature in self.features])[self.owner]
 
     def encode(self, table: pa.Table) -> tuple[np.ndarray, pa.Array]:

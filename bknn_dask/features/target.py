@@ -104,9 +104,8 @@ class Target(BaseModel):
         positions = match_levels(column, levels, self.kind)
         return np.where(positions == MISSING, np.nan, positions)
 
-    def label_column(self, column: Column) -> pa.Array:
-        """The true labels in `label_type`; null where one is missing or that cannot hold it."""
-        codes = self.encode(column)
+    def label_column(self, column: Column, codes: np.ndarray) -> pa.Array:
+        """Labels and their `codes` in `label_type`; null if missing or if that cannot hold one."""
         if (classes := self.classes) is None:
             return pa.array(codes, from_pandas=True)
         known = codes >= 0

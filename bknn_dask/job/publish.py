@@ -91,6 +91,7 @@ class Publication:
         self.manifest = Manifest(
             job=setup.job,
             model=setup.model.describe(),
+            learned=setup.learned(before),
             k_prior=tuple(setup.model.k_prior.tolist()),
             result_columns=tuple(results.names),
             kept=kept,

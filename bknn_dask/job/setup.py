@@ -1,22 +1,28 @@
 """Turning a job's settings into its model, its input files and its identity."""
 
+from base64 import b64decode, b64encode
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from bknn_dask import tables
 from bknn_dask.errors import InputError
+from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.job.plan import most_task_rows
 from bknn_dask.job.resume import check_outside
 from bknn_dask.job.retry import with_retries
 from bknn_dask.job.training import read_training_table
+from bknn_dask.learning import earlier
 from bknn_dask.learning.fit import fit_table
 from bknn_dask.model.model import Model, load
 from bknn_dask.output.folder import OutputFolder
-from bknn_dask.output.manifest import Job
+from bknn_dask.output.manifest import Job, Manifest
 from bknn_dask.progress import Progress
 from bknn_dask.settings.job import JobSettings
 from bknn_dask.spelling import option, spelled
 from bknn_dask.tables import InputFile, Request
+
+_MOST_LEARNED_BYTES = 2**25  # Parquet readers refuse a much longer footer
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,8 @@ class Setup:
     folder: OutputFolder
     inputs: list[InputFile]
     model: Model
+    checksum: str
+    """What the folder knows the model by. An earlier release may have summed it differently."""
 
     @classmethod
     def of(cls, settings: JobSettings, fitted: Model | None, progress: Progress) -> Self:
@@ -43,14 +51,19 @@ class Setup:
         folder = OutputFolder(places.output)
         check_outside(folder, [*places.inputs, *filter(None, [places.train])])
         inputs = find_inputs(settings)
-        return cls(settings, folder, inputs, fitted or _obtain_model(settings, progress))
+        before = _stored_manifest(folder, settings.execution.retries)
+        model = fitted or _obtain_model(settings, before, progress)
+        known = (
+            before.job.model_checksum if before and model.is_described_by(before.model) else None
+        )
+        return cls(settings, folder, inputs, model, known or model.checksum)
 
     @property
     def job(self) -> Job:
         # Defaults are left out, so that a release with a new option still knows its older jobs.
         options = self.settings.columns.model_dump(mode="json", exclude_defaults=True)
         options |= self.settings.tables.model_dump(mode="json", exclude_defaults=True)
-        return Job(model_checksum=self.model.checksum, options=dict(sorted(options.items())))
+        return Job(model_checksum=self.checksum, options=dict(sorted(options.items())))
 
     @property
     def request(self) -> Request:
@@ -59,6 +72,13 @@ class Setup:
         if columns.labels:
             kinds.setdefault(columns.labels, self.model.target.kind)
         return Request(kinds, columns.keep, self.settings.tables)
+
+    def learned(self, before: Manifest | None) -> str | None:
+        """What the folder is to keep, so that no later run need fit again."""
+        if self.settings.locations.train is None:
+            return before.learned if before else None
+        learned = self.model.learned()
+        return b64encode(learned).decode() if len(learned) <= _MOST_LEARNED_BYTES else None
 
     @property
     def task_rows(self) -> int:
@@ -75,8 +95,17 @@ def find_inputs(settings: JobSettings) -> list[InputFile]:
     )
 
 
-def _obtain_model(settings: JobSettings, progress: Progress) -> Model:
-    """Read the job's model file, or fit a model to its training table."""
+def _stored_manifest(folder: OutputFolder, retries: int) -> Manifest | None:
+    """If the folder has a sound one. What to do otherwise is decided under the lease."""
+    with suppress(InputError):
+        return with_retries(
+            f"read {folder}", retries, lambda: folder.stored_manifest(folder.listing())
+        )
+    return None
+
+
+def _obtain_model(settings: JobSettings, before: Manifest | None, progress: Progress) -> Model:
+    """Read the job's model file, or fit a model unless an earlier run has."""
     places, retries, cores = (
         settings.locations,
         settings.execution.retries,
@@ -85,9 +114,22 @@ def _obtain_model(settings: JobSettings, progress: Progress) -> Model:
     if path := places.model:
         return with_retries("read the model", retries, lambda: load(path))
 
+    def as_before(training: TrainingSet) -> Model | None:
+        if before and before.learned:
+            return earlier.from_learned(b64decode(before.learned), settings.model, training)
+        return earlier.from_description(before.model, settings.model, training) if before else None
+
     def fit() -> Model:
         target = str(places.target)
         table, notes = read_training_table(places.train, target, settings.model, settings.tables)
-        return fit_table(table, target, settings.model, cores=cores, progress=progress, notes=notes)
+        return fit_table(
+            table,
+            target,
+            settings.model,
+            cores=cores,
+            progress=progress,
+            notes=notes,
+            earlier=as_before,
+        )
 
     return with_retries("fit", retries, fit)

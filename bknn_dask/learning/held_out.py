@@ -1,123 +1,125 @@
-"""Leave-one-out predictions on a sample of the training set, and their score."""
+"""Predicting training rows by parts that never saw them, from neighbours that are not them."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import thread_map
-from bknn_dask.model.problem import Problem, hazard_of
-from bknn_dask.neighbors.index import Index, without_self
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.learning.folds import Folds
+from bknn_dask.learning.scores import COVERAGE, Score
+from bknn_dask.model.parameters import Parameters
+from bknn_dask.model.predictor import Recursion, as_odds, predictor_of
+from bknn_dask.model.scoring import log_chances
 from bknn_dask.posterior.likelihood import Neighbors, NumericPredictive, log_predictive
-from bknn_dask.settings.model import ModelSettings
 
 MOST_HELD_OUT = 6000
-COVERAGE = 0.9
 _MOST_NEIGHBORS = 512  # a larger m would make every trial too slow
-_MISCOVERAGE = 100  # makes a miss by one point cost as much as 1% more error
+_MOST_COPIES = 512  # of a row that can be held out
 _LEAST_LOG_LIKELIHOOD = -50.0  # below that of the labels' own spread; bounds one wild label's say
-
-
-class Found(NamedTuple):
-    """Each held-out row's nearest other rows."""
-
-    distances: Floats
-    rows: Integers
-
-
-class Score(NamedTuple):
-    """Means over the held-out rows. For classes, `square` is the Brier score."""
-
-    square: float
-    log_likelihood: float
-    coverage: float  # of the 90% interval, where that was asked for
-    classes: int
-
-    def loss(self, likelihood_share: float) -> float:
-        """log(MSE) / 2 - share * log likelihood, or for classes Brier score + log loss / 2.
-
-        Likelihood alone chases duplicated rows, and squared error alone ignores the intervals.
-        """
-        if self.classes:
-            return self.square - self.log_likelihood / 2
-        loss = math.log(max(self.square, 1e-300)) / 2 - likelihood_share * self.log_likelihood
-        return loss + _MISCOVERAGE * (self.coverage - COVERAGE) ** 2
-
-    def figures(self) -> dict[str, float]:
-        if self.classes:
-            # With two classes, it is usual to count one of the two equal squares.
-            brier = self.square / 2 if self.classes == 2 else self.square
-            return {"brier": brier, "log_loss": -self.log_likelihood}
-        return {"rmse": math.sqrt(self.square), "log_likelihood": self.log_likelihood}
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Holds out each of the first `count` rows in turn. Tie order makes them a random sample."""
+    """Holds out each of `rows` in turn, together with its copies."""
 
-    problem: Problem
-    count: int
+    training: TrainingSet
+    rows: Integers
     cores: int
+    folds: Folds | None = None
+    curves_by_fold: tuple[dict[str, Any], ...] = ()
+    """The `curves` and `trend` that were learned without each of the first folds."""
+    guides: dict[str, Floats] = field(default_factory=dict)
+    """By guide, each training row's scores from a model that was trained without its fold."""
 
     @classmethod
-    def affordable(cls, problem: Problem, settings: ModelSettings, cores: int) -> "HeldOut":
+    def of(cls, training: TrainingSet, count: int, cores: int) -> Self:
+        """The first `count` rows, which tie order makes a random sample."""
+        sizes = np.bincount(training.originals)[training.originals]
+        rows = np.flatnonzero(sizes <= max(sizes.min(), min(_MOST_COPIES, len(training) // 2)))
+        return cls(training, rows[:count], cores)
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    def first(self, count: int) -> Self:
+        return replace(self, rows=self.rows[:count])
+
+    def affordable(self, parameters: Parameters) -> Self:
         """Fewer rows where the likelihood, m or the number of features makes each one costly."""
-        m = min(cast(int, settings.max_neighbors), _MOST_NEIGHBORS)
-        cost = max(problem.family(settings).cost * (m / 48) ** 2, problem.encoding.width / 40, 1)
-        count = max(int(MOST_HELD_OUT / cost**0.5), 200)
-        return cls(problem, min(count, len(problem.labels)), cores)
+        m = min(parameters.m, _MOST_NEIGHBORS)
+        cost = max(parameters.family().cost * (m / 48) ** 2, self.training.encoding.width / 40, 1)
+        return self.first(max(int(MOST_HELD_OUT / cost**0.5), 200))
 
-    def search(self, settings: ModelSettings, m: int) -> Found:
-        metric = self.problem.metric(settings)
-        points = metric.place(self.problem.features)
-        m = min(m, len(points) - 1, _MOST_NEIGHBORS)
-        index = Index(points, metric.scales, metric.p, m + 1)
-        found = Found(np.empty((self.count, m)), np.empty((self.count, m), np.uint32))
+    def search(self, parameters: Parameters, m: int, *, with_own: bool = False) -> Neighbors:
+        """Each row's nearest `m` others. `with_own` treats it as a new row that matches itself."""
+        training, originals = self.training, self.training.originals
+        spare = 0 if with_own else int(np.bincount(originals)[originals[self.rows]].max())
+        m = min(m, len(training) - spare, _MOST_NEIGHBORS)
+        plain = replace(parameters, max_neighbors=m + spare, plane=None, trees=None)
+        variants, fold_of = [plain], np.zeros(self.count, int)
+        if parameters.scaling == "curves" and self.folds:
+            variants = [replace(plain, **parts) for parts in self.curves_by_fold]
+            fold_of = self.folds.of_row[self.rows]
+        found = Neighbors.joined(
+            [
+                predictor_of(variant, training).neighbors(
+                    training.features[self.rows[fold_of == fold]], self.cores
+                )
+                for fold, variant in enumerate(variants)
+                if (fold_of == fold).any()
+            ]
+        ).some(fold_of.argsort(kind="stable").argsort())
+        if not with_own:
+            found = found.without(originals[found.rows] == originals[self.rows, None], m)
+        return self.guided(found, parameters.guide)
 
-        def search_part(part: Integers) -> None:
-            norms, found.rows[part] = without_self(*index.search(points[part]), part)
-            found.distances[part] = metric.distance(norms)
+    def guided(self, found: Neighbors, guide: str) -> Neighbors:
+        if guide not in self.guides:
+            return found
+        classes = len(self.training.target.class_names)
+        return found._replace(guide=as_odds(self.guides[guide][self.rows], classes))
 
-        thread_map(search_part, self.parts(index.order(points[: self.count])), self.cores)
-        return found
-
-    def score(self, settings: ModelSettings, found: Found, intervals: bool = False) -> Score:
-        """With the first `settings.max_neighbors` of the neighbours `found`."""
-        problem, m = self.problem, cast(int, settings.max_neighbors)
-        family, hazard, sample = problem.family(settings), hazard_of(settings), problem.sample
-        infer = family.build(settings.prior, sample)
+    def score(self, parameters: Parameters, found: Neighbors, intervals: bool = False) -> Score:
+        """With the first m of the neighbours `found`, whose first rows are those of `rows`."""
+        vote, sample = Recursion(parameters, self.training), self.training.sample
         least, most = _LEAST_LOG_LIKELIHOOD, 0.0
-        if not family.discrete:
+        if not vote.family.discrete:
             # A density over 1 / resolution claims more than the labels record, and earns nothing.
             least, most = least - math.log(sample.spread), -math.log(sample.resolution)
 
-        def sums(part: Integers) -> tuple[float, float, float]:
-            neighbors = Neighbors(found.rows[part, :m], problem.features[part])
-            predictive = infer(neighbors, hazard.cuts(found.distances[part, :m]))
-            labels, means = problem.labels[part], predictive.mean()
-            logs = log_predictive(predictive.k_posterior, predictive.log_likelihoods(labels))
+        def figures(part: slice) -> Floats:
+            predictive = vote(found.some(part, parameters.m))
+            labels, means = self.training.labels[self.rows[part]], predictive.mean()
+            variances: Floats = np.zeros(len(labels))
+            covered: Floats = np.full(len(labels), COVERAGE)
             if sample.classes:
-                errors = means - (labels[:, None] == np.arange(len(sample.classes)))
-            else:  # where the user's prior has no mean, the likelihood alone decides
-                errors = np.nan_to_num(means - labels, nan=sample.spread)
-            covered = COVERAGE * len(part)
-            if intervals:
-                covered = _covered(cast(NumericPredictive, predictive), labels)
-            return (errors**2).sum(), logs.clip(least, most).sum(), covered
+                logs = log_chances(means, labels)
+                squares = np.einsum("ij,ij->i", means, means) - 2 * np.exp(logs) + 1
+            else:
+                numeric = cast(NumericPredictive, predictive)
+                logs = log_predictive(numeric.k_posterior, numeric.log_likelihoods(labels))
+                # Where the user's prior has no mean, the likelihood alone decides.
+                squares = np.nan_to_num(means - labels, nan=sample.spread) ** 2
+                variances = numeric.sd() ** 2
+                covered = _covered(numeric, labels) if intervals else covered
+            return np.stack([squares, logs.clip(least, most), variances, covered])
 
-        totals = np.sum(thread_map(sums, self.parts(np.arange(self.count)), self.cores), axis=0)
-        square, log_likelihood, coverage = (totals / self.count).tolist()
-        return Score(square, log_likelihood, coverage, len(sample.classes))
+        squares, logs, variances, covered = np.hstack(thread_map(figures, self.parts(), self.cores))
+        return Score(squares, logs, variances, covered, len(sample.classes))
 
-    def parts(self, rows: Integers) -> list[Integers]:
+    def parts(self) -> list[slice]:
         """The same whatever the cores, so that sums round the same way."""
-        return np.array_split(rows, 2 * math.ceil(len(rows) / 1000))
+        parts = 2 * math.ceil(self.count / 2000) if self.count > 400 else 1
+        return [slice(self.count * i // parts, self.count * (i + 1) // parts) for i in range(parts)]
 
 
-def _covered(predictive: NumericPredictive, labels: Floats) -> float:
-    """How many labels lie in their intervals, with soft edges so that it has a gradient."""
+def _covered(predictive: NumericPredictive, labels: Floats) -> Floats:
+    """Whether each label lies in its interval, with soft edges so that it has a gradient."""
     lower, upper = predictive.quantile((1 - COVERAGE) / 2), predictive.quantile((1 + COVERAGE) / 2)
     depth = np.minimum(labels - lower, upper - labels) / np.maximum(upper - lower, 1e-300)
-    return float((1 + np.tanh(depth / 0.08)).sum() / 2)
+    return (1 + np.tanh(depth / 0.08)) / 2

@@ -80,6 +80,7 @@ class Neighborhoods:
 
 def gather_neighborhoods(
     points: Floats,
+    most_squares: Floats,
     starts: Integers,
     sloped: Floats,
     labels: Floats,
@@ -90,7 +91,8 @@ def gather_neighborhoods(
     """For held-out rows `part` with neighbours `rows`. Feature i's columns begin at `starts[i]`."""
     squares = np.empty((*rows.shape, len(starts)))
     for j, column in enumerate(rows.T):  # one neighbour at a time, as the points may be very wide
-        squares[:, j] = np.add.reduceat((points[column] - points[part]) ** 2, starts, axis=1)
+        by_axis = np.minimum((points[column] - points[part]) ** 2, most_squares)
+        squares[:, j] = np.add.reduceat(by_axis, starts, axis=1)
     design = np.ones((*rows.shape, 1 + sloped.shape[1]))
     design[:, :, 1:] = sloped[rows] - sloped[part, None]
     if classes:

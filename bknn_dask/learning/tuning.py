@@ -1,24 +1,19 @@
-"""Tuning the hazard, the outlier prior and the prior's settings, with the neighbours fixed."""
+"""Tuning the numbers of the hazard and the prior, with the neighbours fixed."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bknn_dask.arrays import Floats
+from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.priors import base_key
-from bknn_dask.model.problem import Problem, hazard_of
 from bknn_dask.posterior.likelihood import Range
-from bknn_dask.settings.model import ModelSettings
 
-PRIOR_SHARE = 0.5  # of the log likelihood in the loss
-_HAZARD_RANGES = {"hazard": (0.002, 0.8), "outlier_prior": (1e-4, 0.2)}
-_HAZARD_DEFAULTS = {"hazard": 0.1, "outlier_prior": 0.001}
-
-
-def changed(settings: ModelSettings, **values: Any) -> ModelSettings:
-    return settings.model_copy(update=values)
+_OF_HAZARD = ("hazard", "outlier_prior", "hazard_distance_rate")
+_SHIFT = 0.5  # of an exponent: about as telling as a factor of e is for the others
 
 
 def rounded(value: float) -> float:
@@ -26,81 +21,67 @@ def rounded(value: float) -> float:
     return float(f"{value:.5g}")
 
 
-def with_defaults(problem: Problem, given: ModelSettings) -> ModelSettings:
-    """`given`, with a sensible value for each setting that it leaves open."""
-    defaults = problem.family(given).defaults(problem.sample)
-    prior = {key: float(v) for key, v in defaults.items() if base_key(key) not in given.prior}
-    hazards = {name: _HAZARD_DEFAULTS[name] for name in _open_hazards(given)}
-    return with_m(problem, given, changed(given, prior=prior | given.prior, **hazards))
+def numbers_of(parameters: Parameters) -> dict[str, float]:
+    return {name: getattr(parameters, name) or 0.0 for name in _OF_HAZARD} | parameters.prior
 
 
-def with_m(problem: Problem, given: ModelSettings, settings: ModelSettings) -> ModelSettings:
-    """`settings`, with the m that the user gave or that its hazard calls for."""
-    most = problem.family(given).most_neighbors
-    m = given.max_neighbors or hazard_of(settings).neighbors_needed(given.tail_tolerance, most)
-    return changed(settings, max_neighbors=min(m, len(problem.labels)))
-
-
-def _open_hazards(given: ModelSettings) -> list[str]:
-    names = ["outlier_prior"] if given.run_length_table else list(_HAZARD_RANGES)
-    return [name for name in names if getattr(given, name) is None]
-
-
-def open_ranges(problem: Problem, given: ModelSettings) -> dict[str, Range]:
-    """The settings left to learn, and the range of each."""
-    family = problem.family(given)
-    ranges = {name: _HAZARD_RANGES[name] for name in _open_hazards(given)}
-    for key, (low, high) in family.search(problem.sample).items():
-        if key not in given.prior:
-            least, most = family.keys[key]
-            ranges[key] = min(max(low, least), most), min(max(low, high, least), most)
-    return ranges
+def with_numbers(parameters: Parameters, numbers: Mapping[str, float]) -> Parameters:
+    hazards: dict[str, Any] = {name: v for name, v in numbers.items() if name in _OF_HAZARD}
+    prior = {key: value for key, value in numbers.items() if key not in _OF_HAZARD}
+    return replace(parameters, prior=parameters.prior | prior, **hazards)
 
 
 def tune(
-    loss: Callable[[ModelSettings], float],
-    start: ModelSettings,
-    given: ModelSettings,
+    loss: Callable[[Parameters], float],
+    start: Parameters,
+    given: Collection[str],
     ranges: Mapping[str, Range],
     steps: int,
-) -> ModelSettings:
-    """Minimise `loss` over a factor for each name in `ranges`, by L-BFGS on their logarithms.
+) -> Parameters:
+    """Minimise `loss` by L-BFGS, over a factor for each name in `ranges`.
 
-    A prior key's factor also multiplies the KEY.NAME values that the user did not give.
+    A prior key's factor also multiplies the KEY.NAME values that are not `given`. A value whose
+    range reaches 0 is shifted instead.
     """
     from scipy.optimize import minimize
 
-    values = {name: getattr(start, name) or 0.0 for name in _HAZARD_RANGES} | start.prior
+    values = numbers_of(start)
     groups = {
         name: [
             key
             for key, value in values.items()
-            if name in (key, base_key(key)) and key not in given.prior and value < math.inf
+            if name in (key, base_key(key)) and key not in given and value < math.inf
         ]
         for name in ranges
     }
     groups = {name: keys for name, keys in groups.items() if keys}
     if not groups:
         return start
-    typical = [np.log([values[key] for key in keys]).mean() for keys in groups.values()]
-    bounds = np.log([ranges[name] for name in groups]) - np.array(typical)[:, None]
 
-    def settings_at(logs: Floats, finish: Callable[[float], float] = float) -> ModelSettings:
+    def bounds_of(name: str) -> Floats:
+        own = [values[key] for key in groups[name]]
+        if ranges[name][0] > 0:
+            return np.log(ranges[name]) - np.log(own).mean()
+        return (np.array(ranges[name]) - own[0]) / _SHIFT
+
+    def at(moves: Floats, finish: Callable[[float], float] = float) -> Parameters:
         new: dict[str, float] = {}
-        for (name, keys), log in zip(groups.items(), logs, strict=True):
+        for (name, keys), move in zip(groups.items(), moves, strict=True):
             low, high = ranges[name] if len(keys) == 1 else (1e-9, 1e9)
-            new |= {key: finish(min(max(values[key] * math.exp(log), low), high)) for key in keys}
-        hazards = {name: new.pop(name) for name in _HAZARD_RANGES if name in new}
-        return changed(start, prior=start.prior | new, **hazards)
+            for key in keys:
+                value = values[key] * math.exp(move) if low > 0 else values[key] + _SHIFT * move
+                new[key] = finish(min(max(value, low), high))
+        return with_numbers(start, new)
 
+    bounds = np.array([bounds_of(name) for name in groups])
     first = np.zeros(len(groups)).clip(*bounds.T)
-    offset = loss(settings_at(first))
+    offset = loss(at(first))
     best = minimize(
         # The factor makes the optimiser's first step about as long as a useful one.
-        lambda logs: 30 * (loss(settings_at(logs)) - offset),
+        lambda moves: 30 * (loss(at(moves)) - offset),
         first,
         method="L-BFGS-B",
         bounds=bounds,
         options={"eps": 1e-4, "maxiter": steps, "maxls": 5, "ftol": 1e-3, "gtol": 3e-3},
     )
-    return settings_at(best.x, rounded)
+    return at(best.x, rounded)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.cores import thread_map
+from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.learning.held_out import HeldOut
+from bknn_dask.learning.problem import Problem
 from bknn_dask.learning.stand_in import Neighborhoods, Point, gather_neighborhoods
-from bknn_dask.learning.tuning import changed, rounded
-from bknn_dask.model.problem import Problem
+from bknn_dask.learning.tuning import rounded
+from bknn_dask.model.parameters import Parameters
 from bknn_dask.posterior.trend import fence, trend_of
-from bknn_dask.settings.model import ModelSettings
 
 _SHRINKAGE = 2.0
 _NEIGHBORS = 48
@@ -24,42 +25,52 @@ _TRUSTED_STEP = 0.7  # in a log weight: farther, and the neighbours must be foun
 
 @dataclass(frozen=True)
 class Weights:
-    """Maps the logarithms of the weights that are to be learned to and from settings."""
+    """Maps the logarithms of the weights that are to be learned to and from parameters."""
 
     problem: Problem
-    given: ModelSettings
 
     @cached_property
     def free(self) -> Mask:
-        varies = np.bincount(self.problem.encoding.owner, self.problem.standard_scales) > 0
-        names = self.problem.encoding.names
-        unset = np.array([name not in self.given.feature_weight for name in names])
-        return varies & unset & (self.given.scaling == "learned")
+        training = self.problem.training
+        names = training.encoding.names
+        if self.problem.given.scaling != "learned":
+            return np.zeros(len(names), bool)
+        varies = np.bincount(training.axes.owner, training.standard_scales) > 0
+        unset = np.array([name not in self.problem.given.feature_weight for name in names])
+        return varies & unset
 
     @cached_property
     def neutral(self) -> Floats:
         """Standard scaling, but for features whose spread a few wild values have blown up."""
-        owner, scales = self.problem.encoding.owner, self.problem.standard_scales
-        features = self.problem.features[:200_000]
+        if not self.free.any():
+            return np.empty(0)
+        training = self.problem.training
+        axes, owner, scales = training.axes, training.axes.owner, training.standard_scales
+        features = axes(training.features[:200_000])
         ratios = features.clip(*fence(features)).std(axis=0) * scales
-        ratios = np.where(self.problem.encoding.indicator | (ratios == 0), 1, ratios)
+        ratios = np.where(axes.indicator | axes.coded | (ratios == 0), 1, ratios)
         logs = -(np.bincount(owner, np.log(ratios)) / np.bincount(owner))[self.free]
         return logs * (logs > 0.3)
 
     def all_logs(self, logs: Floats) -> Floats:
         """Every feature's log weight, the learned ones brought to a mean square of 1."""
-        given = [self.given.feature_weight.get(name, 1.0) for name in self.problem.encoding.names]
+        given = [
+            self.problem.given.feature_weight.get(name, 1.0)
+            for name in self.problem.training.encoding.names
+        ]
         every = np.log(np.maximum(given, 1e-100))
         if len(logs):
             every[self.free] = logs - math.log(np.exp(2 * logs).mean()) / 2
         return every
 
-    def applied(self, settings: ModelSettings, logs: Floats) -> ModelSettings:
+    def applied(self, parameters: Parameters, logs: Floats) -> Parameters:
         if not len(logs):
-            return settings
+            return parameters
         weights = np.exp(self.all_logs(logs))
-        learned = dict(zip(self.problem.encoding.names, map(rounded, weights), strict=True))
-        return changed(settings, feature_weight=learned | self.given.feature_weight)
+        learned = dict(
+            zip(self.problem.training.encoding.names, map(rounded, weights), strict=True)
+        )
+        return replace(parameters, feature_weight=learned | self.problem.given.feature_weight)
 
     def penalty(self, logs: Floats) -> tuple[float, Floats]:
         """Nats against unequal weights, and the gradient. It levels off: noise can be dropped."""
@@ -82,7 +93,7 @@ class _Objective:
     batches: list[Neighborhoods]
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        count, sample, free = self.held_out.count, self.held_out.problem.sample, self.weights.free
+        count, sample, free = self.held_out.count, self.held_out.training.sample, self.weights.free
         logs = x[: free.sum()]
         point = Point(self.weights.all_logs(logs), x[len(logs) : -1], x[-1:])
         results = thread_map(lambda batch: batch.loss(point), self.batches, self.held_out.cores)
@@ -100,17 +111,22 @@ class _Objective:
         return total / count, np.concatenate([by_log + by_penalty, by_rest]) / count
 
 
-def _batch_maker(problem: Problem, sloped: Integers, ridge: bool) -> Callable[..., Neighborhoods]:
-    sample, labels = problem.sample, problem.labels
+def _batch_maker(
+    training: TrainingSet, sloped: Integers, ridge: bool
+) -> Callable[..., Neighborhoods]:
+    labels, axes, classes = training.labels, training.axes, bool(training.sample.classes)
     offsets: Floats = np.empty((len(labels), 0))
-    if not sample.classes:
+    if not classes:
         labels = labels.clip(*fence(labels[:, None])) - labels.mean()
     if len(sloped):
-        offsets = trend_of(sample).standardise(problem.features, sloped)
+        sample = training.sample_with_features
+        offsets = trend_of(sample).standardise(sample.features, sloped)
         labels = labels - ridge * trend_of(sample).fitted
-    points = problem.features * problem.standard_scales
-    starts = np.unique(problem.encoding.owner, return_index=True)[1]
-    return partial(gather_neighborhoods, points, starts, offsets, labels, bool(sample.classes))
+    # Two levels are as far apart as their indicators would be, whatever their codes.
+    scales = training.standard_scales * np.where(axes.coded, 2**0.5, 1)
+    points, most = axes(training.features) * scales, np.where(axes.coded, scales**2, np.inf)
+    starts = np.unique(axes.owner, return_index=True)[1]
+    return partial(gather_neighborhoods, points, most, starts, offsets, labels, classes)
 
 
 def descend(
@@ -119,16 +135,19 @@ def descend(
     """The stand-in's best log weights, and its precision for each of the columns `sloped`."""
     from scipy.optimize import minimize
 
-    batch_of, free = _batch_maker(held_out.problem, sloped, ridge), len(logs)
-    parts = held_out.parts(np.arange(held_out.count))
+    batch_of, free = _batch_maker(held_out.training, sloped, ridge), len(logs)
     # With few classified rows, a sharp kernel would fit the weights to single neighbours.
     sharpest = (
-        1.8 + 0.3 * math.log(max(held_out.count / 500, 1)) if held_out.problem.sample.classes else 4
+        1.8 + 0.3 * math.log(max(held_out.count / 500, 1))
+        if held_out.training.sample.classes
+        else 4
     )
 
     def objective_near(x: Floats) -> _Objective:
-        rows = held_out.search(weights.applied(weights.given, x[:free]), _NEIGHBORS).rows
-        batches = thread_map(lambda part: batch_of(part, rows[part]), parts, held_out.cores)
+        rows = held_out.search(weights.applied(weights.problem.stated, x[:free]), _NEIGHBORS).rows
+        batches = thread_map(
+            lambda part: batch_of(held_out.rows[part], rows[part]), held_out.parts(), held_out.cores
+        )
         return _Objective(held_out, weights, batches)
 
     x = np.concatenate([logs, np.full(len(sloped), math.log(0.03)), [math.log(4)]])

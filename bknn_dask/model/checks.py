@@ -1,28 +1,36 @@
-"""What must hold between a training set and its settings, after a fit and in a model file."""
+"""What must hold between a training set and its parameters, in a fit and in a model file."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from bknn_dask.arrays import Integers, Mask
+from bknn_dask.arrays import Integers, Mask, has_form
 from bknn_dask.errors import InputError
 from bknn_dask.features.encoding import LARGEST
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.model.parameters import Parameters, sample_for
+from bknn_dask.model.placing import check_one_hot
 from bknn_dask.model.priors import check_prior, label_faults
-from bknn_dask.model.problem import Problem
-from bknn_dask.settings.model import ModelSettings
+from bknn_dask.neighbors.metrics import Metric
+from bknn_dask.posterior.likelihood import Family
+from bknn_dask.spelling import option
+
+_MOST_AXES = 64
 
 
-def check_training_set(problem: Problem, rows: Integers, settings: ModelSettings) -> None:
+def check_training_set(
+    training: TrainingSet, parameters: Parameters, family: Family, metric: Metric
+) -> None:
     """Refuse rows that the likelihood or the metric cannot use, and prior keys that do not fit."""
-    family = problem.family(settings)
-    huge = (np.abs(problem.features) > LARGEST).any(axis=1)
-    _refuse({f"a feature is over {LARGEST:.0e} in size": huge}, rows)
-    for reason, faulty in label_faults(family, problem.labels).items():
+    rows = training.rows
+    for reason, faulty in label_faults(family, training.labels).items():
         if faulty.any():
-            label = problem.labels[faulty][rows[faulty].argmin()]
-            _refuse({f"{problem.target.name!r} is {label:g}, but {reason}": faulty}, rows)
-    _refuse(problem.metric(settings).all_faults(problem.features), rows)
-    check_prior(settings.prior, family, settings.likelihood, problem.sample)
+            label = training.labels[faulty][rows[faulty].argmin()]
+            _refuse({f"{training.target.name!r} is {label:g}, but {reason}": faulty}, rows)
+    _refuse(metric.all_faults(training.features), rows)
+    if family.uses_features:
+        check_one_hot(training, option("likelihood", "linear"), every_level=False)
+    check_prior(parameters, family, sample_for(family, training))
 
 
 def _refuse(faults: Mapping[str, Mask], rows: Integers) -> None:
@@ -34,26 +42,60 @@ def _refuse(faults: Mapping[str, Mask], rows: Integers) -> None:
             )
 
 
-def check_complete(problem: Problem, rows: Integers, settings: ModelSettings) -> None:
+def check_stored(training: TrainingSet, parameters: Parameters) -> None:
     """A stranger's file can pass its checksum and still be wrong, and kernels check no bounds."""
-    classes, table = problem.sample.classes, problem.table
+    if not _rows_are_sound(training):
+        raise InputError("There is a fault in its training rows.")
+    classes, width = len(training.target.class_names), training.encoding.width
+    scores, guide, scaling = (classes if classes > 2 else 1), parameters.guide, parameters.scaling
+    density, curves, trend = parameters.density, parameters.curves, parameters.trend
+    plane, trees = parameters.plane, parameters.trees
+    axes = curves.points.shape[-1] if curves and curves.points.ndim else 0
     needs = {
-        "m": 1 <= (settings.max_neighbors or 0) <= len(rows),
-        "hazard": settings.hazard is not None or bool(settings.run_length_table),
-        "outlier prior": settings.outlier_prior is not None,
-        "scaling": settings.scaling is not None,
-        "likelihood": (settings.likelihood is None) != (table is None),
-        "task": (settings.likelihood == "categorical") == bool(classes),
-        "classes": not classes or np.isin(problem.labels, np.arange(len(classes))).all(),
-        "density": not table or (np.diff(table.support).min() > 0 and table.weights.min() > 0),
+        "m": 1 <= parameters.m <= len(parameters.voters(training)),
+        "hazard": parameters.hazard is not None or bool(parameters.run_length_table),
+        "outlier prior": parameters.outlier_prior is not None,
+        "scaling": scaling not in (None, "auto") and (scaling == "curves") == bool(curves),
+        "likelihood": (parameters.likelihood is None) != (density is None),
+        "task": (parameters.likelihood == "categorical") == bool(classes),
+        "classes": not classes or np.isin(training.labels, np.arange(classes)).all(),
+        "density": not density or (density.is_sound() and guide == "none"),
+        "guide": guide != "auto"
+        and (guide == "linear", guide == "trees") == (bool(plane), bool(trees)),
+        "curves": not curves or (1 <= axes <= _MOST_AXES and curves.is_sound(width, axes)),
+        "trend": not trend or trend.is_sound(width, 1),
+        "plane": not plane or plane.is_sound(width, scores),
+        "trees": not trees or trees.is_sound(width, scores),
     }
     for what, holds in needs.items():
         if not holds:
             raise InputError(f"There is a fault in its {what}.")
-    check_training_set(problem, rows, settings)
-    if absent := [
-        k
-        for k in problem.family(settings).defaults(problem.sample)
-        if "." not in k and k not in settings.prior
-    ]:
+
+
+def check_prior_is_whole(training: TrainingSet, parameters: Parameters, family: Family) -> None:
+    needed = (key for key in family.defaults(training.sample) if "." not in key)
+    if absent := [key for key in needed if key not in parameters.prior]:
         raise InputError(f"Its prior lacks {absent[0]!r}.")
+
+
+def _rows_are_sound(training: TrainingSet) -> bool:
+    count, features, originals = training.labels.size, training.features, training.originals
+    if not (
+        count
+        and (features.dtype, features.shape) == (np.float64, (count, training.encoding.width))
+        and has_form(training.labels, np.float64, count)
+        and has_form(training.rows, np.int64, count)
+        and has_form(originals, np.int64, count)
+        and 0 <= originals.min() <= originals.max() < count
+        and (originals[originals] == originals).all()
+    ):
+        return False
+    start = 0
+    for feature in training.encoding.features:
+        values, start = features[:, start : start + feature.width], start + feature.width
+        values = np.where(np.isnan(values), 0, values) if feature.keeps_holes else values
+        if not -LARGEST <= values.min() <= values.max() <= LARGEST:
+            return False
+        if feature.levels and (values != values.round().clip(0, len(feature.levels) - 1)).any():
+            return False
+    return True

@@ -1,165 +1,159 @@
-"""The model file: a checksummed JSON header and raw arrays. Reading one runs no code.
+"""What a model file holds, in format 2: settings, parameters and the record, each apart."""
 
-    8 bytes    MAGIC
-    4 bytes    format version
-    32 bytes   SHA-256 of all that follows
-    8 bytes    length of the header
-    header     JSON, padded with spaces to a multiple of 8 bytes
-    arrays     features, labels, rows, then a Density's support, log densities and weights
-
-Numbers are little-endian, and every array has 8-byte items in row-major order.
-"""
-
-import hashlib
-import math
-import struct
-from collections.abc import Iterator
-from typing import Annotated
+import json
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import ValidationError
 
-from bknn_dask.arrays import Integers
 from bknn_dask.errors import InputError
 from bknn_dask.features.encoding import Encoding
 from bknn_dask.features.target import Target
-from bknn_dask.limits import MAX_MODEL_BYTES
-from bknn_dask.model.problem import Problem
-from bknn_dask.posterior.likelihoods.tabulated import Table
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.model import container, format_1
+from bknn_dask.model.container import Entry, Strict
+from bknn_dask.model.parameters import NUMBERS, PARTS, Parameters
+from bknn_dask.model.record import FitRecord
 from bknn_dask.settings.model import ModelSettings
 
-MAGIC = b"\x89BKNN\r\n\x1a"
-FORMAT_VERSION = 1
-_PREAMBLE = struct.Struct("<8sI32s")
-_LENGTH = struct.Struct("<Q")
-_MOST_HEADER_BYTES = 64 * 2**20
-
-_Count = Annotated[int, Field(ge=1, lt=2**32)]
+FORMAT_VERSION = 2
+_Arrays = dict[str, np.ndarray]
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class Contents(NamedTuple):
+    training: TrainingSet
+    settings: ModelSettings
+    parameters: Parameters
+    record: FitRecord
 
 
-class LeaveOneOut(_Record):
-    """Scores on held-out training rows, with the starting settings and with the learned ones."""
+class Learned(NamedTuple):
+    """A model without its training rows."""
 
-    rows: int
-    before: dict[str, float]
-    after: dict[str, float]
-
-
-class FitRecord(_Record):
-    """How a model came by its settings."""
-
-    learned: tuple[str, ...] = ()
-    leave_one_out: LeaveOneOut | None = None
-    notes: tuple[str, ...] = ()
+    parameters: Parameters
+    record: FitRecord
+    basis: str
+    """The `basis_of` what it was learned from."""
 
 
-class _TableSize(_Record):
-    labels: Annotated[int, Field(ge=2, lt=2**32)]
-    grid: _Count
-    discrete: bool
+class _Fit(Strict):
+    parameters: dict[str, Any]
+    record: FitRecord
+    arrays: tuple[Entry, ...]
 
 
-class _Header(_Record):
+class _Header(_Fit):
     settings: ModelSettings
     encoding: Encoding
     target: Target
-    rows: _Count
-    density: _TableSize | None
-    fit: FitRecord
 
 
-Contents = tuple[Problem, Integers, ModelSettings, FitRecord]
-
-
-def _pieces(contents: Contents) -> Iterator[bytes | memoryview]:
-    problem, rows, settings, record = contents
-    arrays, size = [problem.features, problem.labels, rows], None
-    if table := problem.table:
-        arrays += table[:3]
-        size = _TableSize(
-            labels=len(table.support), grid=len(table.weights), discrete=table.discrete
-        )
-    header = _Header(
-        settings=settings,
-        encoding=problem.encoding,
-        target=problem.target,
-        rows=len(rows),
-        density=size,
-        fit=record,
-    )
-    # Leaving defaults out lets a later release add a setting without changing any checksum.
-    text = header.model_dump_json(exclude_defaults=True).encode()
-    text += b" " * (-len(text) % 8)
-    yield _LENGTH.pack(len(text)) + text
-    for array in arrays:
-        yield np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data.cast("B")
-
-
-def checksum_of(contents: Contents) -> str:
-    digest = hashlib.sha256()
-    for piece in _pieces(contents):
-        digest.update(piece)
-    return digest.hexdigest()
+class _LearnedHeader(_Fit):
+    basis: str
 
 
 def encode(contents: Contents) -> bytes:
-    data = b"".join(
-        [
-            _PREAMBLE.pack(MAGIC, FORMAT_VERSION, bytes.fromhex(checksum_of(contents))),
-            *_pieces(contents),
-        ]
-    )
-    if len(data) > MAX_MODEL_BYTES:
-        raise InputError(f"The model is over the limit of {MAX_MODEL_BYTES:,} bytes.")
-    return data
+    training, settings, parameters, record = contents
+    arrays = _row_arrays(training) | {"rows": training.rows} | _part_arrays(parameters)
+    fit = _fit_fields(parameters, record, arrays)
+    header = _Header(settings=settings, encoding=training.encoding, target=training.target, **fit)
+    text = header.model_dump_json(exclude_defaults=True)
+    return container.pack(FORMAT_VERSION, text, arrays.values())
 
 
-def decode(data: bytes) -> tuple[Contents, str]:
-    """A file's contents and checksum. An `InputError` completes a sentence about the file."""
-    if not data.startswith(MAGIC):
-        raise InputError("is not a model file: `bknn fit` did not write it")
-    if len(data) < _PREAMBLE.size + _LENGTH.size:
-        raise InputError("is damaged: it is cut short")
-    _, version, digest = _PREAMBLE.unpack_from(data)
+def decode(data: bytes) -> Contents:
+    """A file of any format. An `InputError` completes a sentence about the file."""
+    version, _ = container.identify(data)
+    if version == 1:
+        return Contents(*format_1.decode(data))
     if version != FORMAT_VERSION:
         raise InputError(
-            f"has format version {version}, and this release reads version {FORMAT_VERSION}: "
-            "upgrade bknn-dask, unless the file is damaged"
+            f"has format version {version}, and this release reads versions up to "
+            f"{FORMAT_VERSION}: upgrade bknn-dask, unless the file is damaged"
         )
-    body = memoryview(data)[_PREAMBLE.size :]
-    if hashlib.sha256(body).digest() != digest:
-        raise InputError("is damaged: its checksum does not match, so it was cut short or changed")
-    end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
-    if end > _MOST_HEADER_BYTES:
-        raise InputError(f"has a header over the limit of {_MOST_HEADER_BYTES:,} bytes")
+    header, rest = container.unpack(data, _Header)
+    arrays = container.read_arrays(header.arrays, rest)
+    features, labels, rows = (_pop(arrays, name) for name in ("features", "labels", "rows"))
+    originals = arrays.pop("originals", np.arange(labels.size))
+    training = TrainingSet(header.encoding, header.target, features, labels, rows, originals)
+    return Contents(training, header.settings, _parameters(header, arrays), header.record)
+
+
+def encode_learned(learned: Learned) -> bytes:
+    arrays = _part_arrays(learned.parameters)
+    header = _LearnedHeader(basis=learned.basis, **_fit_fields(*learned[:2], arrays))
+    text = header.model_dump_json(exclude_defaults=True)
+    return container.pack(FORMAT_VERSION, text, arrays.values())
+
+
+def decode_learned(data: bytes) -> Learned:
+    header, rest = container.unpack(data, _LearnedHeader)
+    parameters = _parameters(header, container.read_arrays(header.arrays, rest))
+    return Learned(parameters, header.record, header.basis)
+
+
+def identity_of(training: TrainingSet, parameters: Parameters) -> str:
+    """A SHA-256 of just what changes predictions."""
+    return _digest(training, _numbers(parameters), _part_arrays(parameters), parameters.copies)
+
+
+def basis_of(training: TrainingSet, settings: ModelSettings) -> str:
+    """A SHA-256 of all that a fit goes by."""
+    return _digest(training, settings.model_dump(mode="json", exclude_defaults=True), {}, None)
+
+
+def _digest(training: TrainingSet, numbers: Any, arrays: _Arrays, copies: str | None) -> str:
+    arrays = _row_arrays(training) | arrays
+    if copies != "once":
+        arrays.pop("originals", None)
+    # Defaults are left out, so that a release with a new setting gives the same digest.
+    described = (training.encoding, training.target, *container.entries_of(arrays))
+    words = [numbers, *(each.model_dump(mode="json", exclude_defaults=True) for each in described)]
+    return container.digest_of(container.body(json.dumps(words, sort_keys=True), arrays.values()))
+
+
+def _numbers(parameters: Parameters) -> dict[str, Any]:
+    settings = ModelSettings(**parameters.numbers)
+    return json.loads(settings.model_dump_json(exclude_defaults=True))
+
+
+def _fit_fields(parameters: Parameters, record: FitRecord, arrays: _Arrays) -> dict[str, Any]:
+    entries = container.entries_of(arrays)
+    return {"parameters": _numbers(parameters), "record": record, "arrays": entries}
+
+
+def _row_arrays(training: TrainingSet) -> _Arrays:
+    arrays: _Arrays = {"features": training.features, "labels": training.labels}
+    has_copies = len(training.uncopied) < len(training)
+    return arrays | ({"originals": training.originals} if has_copies else {})
+
+
+def _part_arrays(parameters: Parameters) -> _Arrays:
+    return {
+        f"{name}.{field.name}": getattr(part, field.name)
+        for name, part in parameters.parts.items()
+        for field in fields(part)
+    }
+
+
+def _parameters(header: _Fit, arrays: _Arrays) -> Parameters:
+    parts = {
+        name: kind(*(_pop(arrays, f"{name}.{field.name}") for field in fields(kind)))
+        for name, kind in PARTS.items()
+        if any(each.startswith(f"{name}.") for each in arrays)
+    }
+    if unknown := sorted({*arrays, *header.parameters.keys() - NUMBERS}):
+        raise InputError(
+            f"holds {unknown[0]!r}, which this release does not know: upgrade bknn-dask"
+        )
     try:
-        header = _Header.model_validate_json(bytes(body[_LENGTH.size : end]))
+        return Parameters.of(ModelSettings(**header.parameters), **parts)
     except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"]))
-        raise InputError(f"is damaged: in its header, {where!r}: {first['msg']}") from None
-    features, labels, rows, *tabulated = _read_arrays(header, body[end:])
-    table = Table(*tabulated, header.density.discrete) if header.density else None  # type: ignore
-    problem = Problem(header.encoding, header.target, features, labels, table)
-    return (problem, rows, header.settings, header.fit), digest.hex()
+        raise container.header_fault(error) from None
 
 
-def _read_arrays(header: _Header, data: memoryview) -> list[np.ndarray]:
-    shapes = [(header.rows, header.encoding.width), (header.rows,), (header.rows,)]
-    if size := header.density:
-        shapes += [(size.labels,), (size.labels, size.grid), (size.grid,)]
-    if 8 * sum(map(math.prod, shapes)) != len(data):
-        raise InputError("is damaged: its arrays are not the size that its header gives")
-    arrays, offset = [], 0
-    for position, shape in enumerate(shapes):
-        kind = "i8" if position == 2 else "f8"
-        stored = np.frombuffer(data, f"<{kind}", math.prod(shape), offset)
-        if not np.isfinite(stored).all():
-            raise InputError("is damaged: it holds a number that is not finite")
-        arrays.append(stored.astype(kind).reshape(shape))
-        offset += stored.nbytes
-    return arrays
+def _pop(arrays: _Arrays, name: str) -> np.ndarray:
+    if name not in arrays:
+        raise InputError(f"is damaged: it lacks the array {name!r}")
+    return arrays.pop(name)

@@ -1,26 +1,30 @@
 """A fitted model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pyarrow as pa
+from pydantic import ValidationError
 
 from bknn_dask import storage
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_MODEL_BYTES
-from bknn_dask.model import file
+from bknn_dask.model import checks, container, file, format_1, scoring
 from bknn_dask.model.batches import batch_rows
-from bknn_dask.model.checks import check_complete
 from bknn_dask.model.columns import join_kept
-from bknn_dask.model.predictor import Scorer
+from bknn_dask.model.description import describe
+from bknn_dask.model.predictor import Predictor, Recursion, predictor_of
 from bknn_dask.model.priors import label_faults
-from bknn_dask.model.problem import Problem, hazard_of
 from bknn_dask.model.results import add_faults, result_table, scored_rows
+from bknn_dask.model.search import Search
+from bknn_dask.posterior.likelihood import Neighbors
+from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.spelling import spelled
 from bknn_dask.tables.memory import to_arrow
@@ -28,18 +32,29 @@ from bknn_dask.values.names import find_column
 
 
 class Model:
-    """A training set with all of its settings. Get one from `fit` or `load`."""
+    """A training set, and the parameters that make predictions of it.
 
-    def __init__(
-        self, problem: Problem, rows: Integers, settings: ModelSettings, record: file.FitRecord
-    ) -> None:
-        self._problem, self._record = problem, record
-        self.encoding, self.target, self.settings = problem.encoding, problem.target, settings
+    Get one from `fit` or `load`.
+
+    Attributes
+    ----------
+    m : int
+        How many neighbours a query looks at.
+    settings : ModelSettings
+        The settings that were given, with the learned ones filled in.
+    """
+
+    def __init__(self, contents: file.Contents) -> None:
+        self._contents, self._format_version = contents, file.FORMAT_VERSION
+        training, given, self.parameters, _ = contents
+        self.training, self.encoding, self.target = training, training.encoding, training.target
         # In tie order: the encoded training rows, and where each stood in the training table.
-        self.features, self.labels, self.rows = problem.features, problem.labels, rows
-        self.m = cast(int, settings.max_neighbors)
-        self._scorer = Scorer(problem, settings)
-        self.discrete = self._scorer.family.discrete
+        self.features, self.labels, self.rows = training.features, training.labels, training.rows
+        self.settings: ModelSettings = given.model_copy(update=self.parameters.numbers)
+        self.m, self.voters = self.parameters.m, self.parameters.voters(training)
+        self.predictor = predictor_of(self.parameters, self.voters)
+        self._recursion = cast(Recursion, self.predictor.vote)
+        self.discrete = self._recursion.family.discrete
 
     def predict(
         self,
@@ -50,22 +65,37 @@ class Model:
         interval: float | None = None,
         cores: int | None = None,
     ) -> Any:
-        """Score an Arrow, pandas or Polars table in memory, and return one of the same kind.
+        """Score a table in memory, with threads and no cluster.
 
-        The result has a row for each row of `table`, in order, and the columns that `score` writes.
+        Parameters
+        ----------
+        table : Arrow, pandas or Polars table, or dict of columns
+            The queries.
+        keep : sequence of str, or str
+            Input columns to carry into the result unchanged.
+        labels : str, optional
+            The column of true labels; adds the diagnostic columns.
+        interval : float, optional
+            Adds a central predictive interval with this probability.
+        cores : int, optional
+            Threads to use. Default: one for each usable core.
+
+        Returns
+        -------
+        table
+            Of the same kind, with a row for each row, and the columns that `score` writes.
         """
-        if cores is not None and cores < 1:
-            raise InputError(f"cores cannot be {cores!r}: it should be 1 or more.")
-        arrow, cores = to_arrow(table), cores or usable_cores()
-        size = self.batch_rows
+        asked = ColumnSettings.parse({"keep": keep, "labels": labels, "interval": interval})
+        cores = CoreSettings.parse({"cores": cores}).cores or usable_cores()
+        arrow, size = to_arrow(table), self.batch_rows
         with serial_blas():
             results = pa.concat_tables(
                 self.score_table(
-                    arrow.slice(start, size), labels=labels, interval=interval, cores=cores
+                    arrow.slice(start, size), labels=labels, interval=asked.interval, cores=cores
                 )
                 for start in range(0, len(arrow) or 1, size)
             )
-        results = join_kept(arrow, keep.split(",") if isinstance(keep, str) else keep, results)
+        results = join_kept(arrow, asked.keep, results)
         library = {cls.__module__.partition(".")[0] for cls in type(table).__mro__}
         if "pandas" in library:
             return results.to_pandas().set_axis(table.index)
@@ -81,36 +111,38 @@ class Model:
 
     @cached_property
     def checksum(self) -> str:
-        """The SHA-256 that the model file carries."""
-        return file.checksum_of(self._contents)
+        """A SHA-256 of all that decides the model's predictions, and of nothing else."""
+        return self._contents.record.format_1_checksum or self._identity
+
+    @cached_property
+    def _identity(self) -> str:
+        return file.identity_of(self.training, self.parameters)
 
     @property
     def k_prior(self) -> Floats:
         """P(k) for k = 0..m before any label is seen."""
-        return hazard_of(self.settings).k_prior(self.m)
+        return self.parameters.hazards().k_prior(self.m)
 
     def describe(self) -> dict[str, Any]:
         """The facts that `bknn info` prints, ready for JSON."""
-        settings = self.settings.model_dump(mode="json")
-        shown = ["hazard", "run_length_shape", "hazard_distance_rate", "outlier_prior"]
-        shown += ["max_neighbors", "metric", "scaling"]
-        return {
-            "checksum": self.checksum,
-            "format_version": file.FORMAT_VERSION,
-            "target": self.target.name,
-            "task": self.target.task,
-            "classes": list(self._problem.sample.classes) or None,
-            "training_rows": len(self.rows),
-            "features": list(self.encoding.names),
-            "likelihood": self.settings.likelihood or "density",
-            **{name: settings[name] for name in shown},
-            "prior": {k: v if v < np.inf else "inf" for k, v in self.settings.prior.items()},
-            "feature_weight": {
-                n: settings["feature_weight"].get(n, 1.0) for n in self.encoding.names
-            },
-            **self._record.model_dump(mode="json"),
-            "options": self.settings.as_options(),
-        }
+        return describe(self._contents, self.settings, self.checksum, self._format_version)
+
+    def is_described_by(self, described: Mapping[str, Any]) -> bool:
+        """Whether this is the model of which `describe` said that, in any release."""
+        if described.get("checksum") in (self.checksum, self._identity):
+            return True
+        if self.parameters.numbers.items() >= format_1.IMPLIED.items():
+            with suppress(KeyError, ValidationError):
+                record = format_1.record_of(described)
+                then = format_1.checksum_of(*self._contents[:3], record)
+                return then == described["checksum"]
+        return False
+
+    def learned(self) -> bytes:
+        """What the fit made, without the training rows."""
+        training, settings, parameters, record = self._contents
+        basis = file.basis_of(training, settings)
+        return file.encode_learned(file.Learned(parameters, record, basis))
 
     @property
     def batch_rows(self) -> int:
@@ -119,7 +151,8 @@ class Model:
 
     def prepare(self) -> None:
         """Build the neighbour index now, instead of at first use."""
-        self._scorer.prepare()
+        self.predictor.search.index()
+        self._recursion.infer()
 
     def score_table(
         self,
@@ -130,63 +163,72 @@ class Model:
         cores: int = 1,
     ) -> pa.Table:
         """The result columns for `table`. An empty table gives their schema, and builds nothing."""
-        if interval is not None and self.target.task == "classification":
+        classes = len(self.target.class_names)
+        if interval is not None and classes:
             raise InputError(
                 f"{spelled('interval')} is for regression: classes get a probability each."
-            )
-        if interval is not None and not 0 < interval < 1:
-            raise InputError(
-                f"{spelled('interval')} cannot be {interval!r}: it should be between 0 and 1."
             )
         features, errors = self._encode(table)
         label = known = None
         if labels is not None:
             column = table[find_column(table.column_names, labels)]
-            label, known = self.target.label_column(column), self.target.encode(column)
-            errors = add_faults(errors, label_faults(self._scorer.family, known))
+            known = self.target.encode(column)
+            label = self.target.label_column(column, known)
+            errors = add_faults(errors, label_faults(self._recursion.family, known))
         usable = np.flatnonzero(scored_rows(errors))
-        values = self._scorer.score(features, usable, known, interval, cores)
+        values = scoring.score(self.predictor, features, usable, classes, known, interval, cores)
         return result_table(values, self.target, label, errors)
+
+    def neighbors(self, table: pa.Table, cores: int = 1) -> Neighbors:
+        """All that the predictions for `table` are made from. Its rows are places in `voters`."""
+        return self.predictor.neighbors(self._placeable(table), cores)
 
     def kneighbors(
         self, table: pa.Table, cores: int = 1, count: int | None = None
     ) -> tuple[Floats, Integers]:
         """Distances, and places in `features`, `labels` and `rows`, of the nearest `count` or m."""
+        search, count = self.predictor.search, count or self.m
+        if count > self.m or self.voters is not self.training:
+            search = Search(search.metric, self.features, count)
+        found = Predictor(search, self.predictor.vote).neighbors(self._placeable(table), cores)
+        return found.distances[:, :count], found.rows[:, :count].astype(np.intp)
+
+    def _placeable(self, table: pa.Table) -> Floats:
         features, errors = self._encode(table)
         if errors.null_count < len(errors):
             row = int(scored_rows(errors).argmin())
             raise InputError(f"Row {row} has no neighbours: {errors[row].as_py()}.")
-        scorer, count = self._scorer, count or self.m
-        if count > self.m:
-            scorer = Scorer(
-                self._problem, self.settings.model_copy(update={"max_neighbors": count})
-            )
-        distances, places = scorer.neighbors(features, cores)
-        return distances[:, :count], places[:, :count]
+        return features
 
     def _encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
         features, errors = self.encoding.encode(table)
-        return features, add_faults(errors, self._scorer.metric.all_faults(features))
-
-    @property
-    def _contents(self) -> file.Contents:
-        return self._problem, self.rows, self.settings, self._record
+        return features, add_faults(errors, self.predictor.search.metric.all_faults(features))
 
     def to_bytes(self) -> bytes:
         return file.encode(self._contents)
 
     @classmethod
-    def from_bytes(cls, data: bytes, name: str = "The model") -> "Model":
+    def from_bytes(cls, data: bytes, name: str = "The model") -> Self:
         try:
-            contents, checksum = file.decode(data)
+            contents = file.decode(data)
         except InputError as error:
             raise InputError(f"{name} {error}.") from None
         try:
-            check_complete(*contents[:3])
+            model = cls.checked(contents)
         except InputError as error:
             raise InputError(f"{name} is damaged. {error}") from None
-        model = cls(*contents)
-        model.checksum = checksum
+        model._format_version, _ = container.identify(data)
+        return model
+
+    @classmethod
+    def checked(cls, contents: file.Contents) -> Self:
+        """The model of contents that were stored, and so may be anything."""
+        training, _, parameters, _ = contents
+        checks.check_stored(training, parameters)
+        model = cls(contents)
+        family, metric = model._recursion.family, model.predictor.search.metric
+        checks.check_training_set(model.voters, parameters, family, metric)
+        checks.check_prior_is_whole(training, parameters, family)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -198,10 +240,21 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Open a model file, from a path or an fsspec URL."""
+    """Open a model file that any release wrote. This runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A path or an fsspec URL.
+
+    Returns
+    -------
+    Model
+        The model, checked for damage.
+    """
     name = storage.redact(os.fspath(path))
     with storage.open_file(path) as stream:
-        data = stream.read(len(file.MAGIC))  # a large table given by mistake is not read whole
-    if data == file.MAGIC:
+        data = stream.read(len(container.MAGIC))  # a large table given by mistake is not read whole
+    if data == container.MAGIC:
         data = storage.read_bytes(path, MAX_MODEL_BYTES)
     return Model.from_bytes(data, name)

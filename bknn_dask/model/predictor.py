@@ -1,139 +1,99 @@
-"""Search and recursion over a batch of encoded queries."""
+"""The one path from an encoded query to its prediction, made of parts that can each be swapped.
 
-import threading
+query -> search (place, then index) -> neighbours -> vote
+      -> guide, trend ---------------------^
+"""
+
 from collections.abc import Callable
-from typing import cast
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.cores import thread_map
-from bknn_dask.model.problem import Problem, hazard_of
-from bknn_dask.neighbors.index import Index
-from bknn_dask.posterior.likelihood import (
-    Infer,
-    Neighbors,
-    NumericPredictive,
-    Predictive,
-    log_predictive,
-)
-from bknn_dask.posterior.summaries import store_posteriors
-from bknn_dask.settings.model import ModelSettings
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.model.once import once
+from bknn_dask.model.parameters import Parameters, sample_for
+from bknn_dask.model.placing import metric_of
+from bknn_dask.model.search import Search
+from bknn_dask.posterior.likelihood import Neighbors, Predictive
 
-_CHUNK_VALUES = 2**17  # queries times neighbours: a chunk's arrays stay in cache
+Answer = TypeVar("Answer", covariant=True)
+Guide = Callable[[Floats], Floats]
+"""From queries to (queries, 1) numbers, or (queries, classes) log odds."""
+Trend = Callable[[Floats, Integers], Floats]
+"""From queries and their neighbours to what each neighbour's label is shifted by."""
 
 
-def chunks_of(places: Integers, m: int) -> list[Integers]:
-    size = max(_CHUNK_VALUES // m // 8, 1) * 8
-    return [places[start : start + size] for start in range(0, len(places), size)]
+class Recursion:
+    """The method's vote: the posterior over k, and the mixture that it weighs."""
+
+    def __init__(self, parameters: Parameters, voters: TrainingSet) -> None:
+        self.family, self._hazard = parameters.family(), parameters.hazards()
+        self._voters = voters
+        self.infer = once(
+            lambda: self.family.build(parameters.prior, sample_for(self.family, voters))
+        )
+
+    def __call__(self, neighbors: Neighbors) -> Predictive:
+        if self.family.uses_features:
+            neighbors = neighbors._replace(queries=self._voters.one_hot_axes(neighbors.queries))
+        return self.infer()(neighbors, self._hazard.cuts(neighbors.distances))
 
 
-class Scorer:
-    """Everything that is built once from a model and then shared by all threads."""
+@dataclass(frozen=True)
+class Predictor(Generic[Answer]):
+    """All threads share one."""
 
-    def __init__(self, problem: Problem, settings: ModelSettings) -> None:
-        self.m = cast(int, settings.max_neighbors)
-        self.family, self.metric = problem.family(settings), problem.metric(settings)
-        self._classes = len(problem.sample.classes)
-        self._hazard = hazard_of(settings)
-        self._sample, self._prior = problem.sample, settings.prior
-        self._lock = threading.Lock()
-        self._built: tuple[Index, Infer] | None = None
-
-    def prepare(self) -> tuple[Index, Infer]:
-        """Build the costly parts, once however many threads ask."""
-        with self._lock:
-            if self._built is None:
-                points = self.metric.place(self._sample.features)
-                index = Index(points, self.metric.scales, self.metric.p, self.m)
-                self._built = index, self.family.build(self._prior, self._sample)
-            return self._built
-
-    def neighbors(self, features: Floats, cores: int) -> tuple[Floats, Integers]:
-        shape = len(features), self.m
-        distances, rows = np.empty(shape), np.empty(shape, np.intp)
-
-        def keep(places: Integers, *found: np.ndarray) -> None:
-            distances[places], rows[places] = found
-
-        self.each_chunk(features, np.arange(len(features)), keep, cores)
-        return distances, rows
-
-    def score(
-        self,
-        features: Floats,
-        usable: Integers,
-        labels: Floats | None,
-        interval: float | None,
-        cores: int,
-    ) -> dict[str, np.ndarray]:
-        """Results for the `usable` rows of `features`, in place; NaN stands for null."""
-        names = ["k_map", "k_mean", "k_tail", "nearest_distance"]
-        names += [] if self._classes else ["prediction", "prediction_sd"]
-        names += ["lower", "upper"] if interval else []
-        names += _DIAGNOSTICS if labels is not None else []
-        out = {name: np.full(len(features), np.nan) for name in names}
-        out["proba"] = np.full((len(features), self._classes), np.nan)
-        # Without the rows that cannot be scored, as Arrow lays out a list column with nulls.
-        out["k_posterior"] = np.empty((len(usable), self.m + 1), np.float32)
-        slots = np.zeros(len(features), np.intp)
-        slots[usable] = np.arange(len(usable))
-
-        def score_chunk(places: Integers, distances: Floats, rows: Integers) -> None:
-            _, infer = self.prepare()
-            found = infer(Neighbors(rows, features[places]), self._hazard.cuts(distances))
-            summary = store_posteriors(found.k_posterior, slots[places], out["k_posterior"])
-            values = dict(zip(names, [*summary, distances[:, 0]], strict=False))
-            if self._classes:
-                values["proba"] = found.mean()
-            else:
-                values |= _numbers(cast(NumericPredictive, found), interval)
-            if labels is not None:
-                values |= _diagnostics(found, labels[places])
-            for name, column in values.items():
-                out[name][places] = column
-
-        self.each_chunk(features, usable, score_chunk, cores)
-        return out
+    search: Search
+    vote: Callable[[Neighbors], Answer]
+    guide: Guide | None = None
+    trend: Trend | None = None
 
     def each_chunk(
-        self,
-        features: Floats,
-        usable: Integers,
-        use: Callable[[Integers, Floats, Integers], None],
-        cores: int,
+        self, queries: Floats, use: Callable[[Integers, Neighbors], None], cores: int
     ) -> None:
-        """Call `use(places, distances, rows)` on chunks of queries that lie close together."""
-        if not len(usable):
-            return
-        index, _ = self.prepare()
-        points = self.metric.place(features[usable])
+        """Call `use(places, neighbors)` on chunks of the queries, with all that `vote` needs."""
 
-        def search(chunk: Integers) -> None:
-            norms, rows = index.search(points[chunk])
-            use(usable[chunk], self.metric.distance(norms), rows)
+        def gather(places: Integers, distances: Floats, rows: Integers) -> None:
+            own = queries[places]
+            guide = self.guide(own) if self.guide else None
+            shifts = self.trend(own, rows) if self.trend else None
+            use(places, Neighbors(rows, own, distances, guide, shifts))
 
-        thread_map(search, chunks_of(index.order(points), self.m), cores)
+        self.search.each_chunk(queries, gather, cores)
 
-
-def _numbers(found: NumericPredictive, interval: float | None) -> dict[str, Floats]:
-    values = {"prediction": found.mean(), "prediction_sd": found.sd()}
-    if interval:
-        tail = (1 - interval) / 2
-        values |= {"lower": found.quantile(tail), "upper": found.quantile(1 - tail)}
-    return values
-
-
-_DIAGNOSTICS = ["log_predictive", "max_likelihood", "max_likelihood_k", "outlier_probability"]
+    def neighbors(self, queries: Floats, cores: int) -> Neighbors:
+        """Of all queries at once, in their order."""
+        chunks: list[tuple[Integers, Neighbors]] = []
+        self.each_chunk(queries, lambda *chunk: chunks.append(chunk), cores)
+        if not chunks:
+            shape = 0, self.search.m
+            return Neighbors(np.empty(shape, np.uint32), queries, np.empty(shape))
+        places, found = zip(*chunks, strict=True)
+        return Neighbors.joined(found).some(np.concatenate(places).argsort())
 
 
-def _diagnostics(found: Predictive, labels: Floats) -> dict[str, Floats]:
-    missing = np.isnan(labels)
-    logs = found.log_likelihoods(np.where(missing, 0, labels))
-    total = log_predictive(found.k_posterior, logs)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        outlier = np.exp(np.log(found.k_posterior[:, 0]) + logs[:, 0] - total)
-        # A label that no k can give, such as a new class, has nothing in common with the rest.
-        outlier = np.where(np.isinf(total), 1, np.minimum(outlier, 1))
-        values = [total, np.exp(logs.max(axis=1)), logs.argmax(axis=1), outlier]
-    return {n: np.where(missing, np.nan, v) for n, v in zip(_DIAGNOSTICS, values, strict=True)}
+def predictor_of(parameters: Parameters, voters: TrainingSet) -> Predictor[Predictive]:
+    """The method as `parameters` describe it, with `voters` for neighbours."""
+    search = Search(metric_of(parameters, voters), voters.features, parameters.m)
+    vote = Recursion(parameters, voters)
+    return Predictor(search, vote, _guide(parameters, voters), _trend(parameters, voters))
+
+
+def as_odds(scores: Floats, classes: int) -> Floats:
+    """A guide has one score for two classes: the log odds of the second."""
+    return np.pad(scores, ((0, 0), (1, 0))) if classes == 2 else np.ascontiguousarray(scores)
+
+
+def _guide(parameters: Parameters, voters: TrainingSet) -> Guide | None:
+    if (guide := parameters.trees or parameters.plane) is None:
+        return None
+    return lambda queries: as_odds(guide.at(queries), len(voters.target.class_names))
+
+
+def _trend(parameters: Parameters, voters: TrainingSet) -> Trend | None:
+    if (trend := parameters.trend) is None:
+        return None
+    fitted = once(lambda: trend.at(voters.features)[:, 0])
+    return lambda queries, rows: trend.at(queries) - fitted()[rows]

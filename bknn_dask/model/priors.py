@@ -6,7 +6,8 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Mask
 from bknn_dask.errors import InputError, suggestion
-from bknn_dask.posterior.likelihood import Family, Prior, Sample
+from bknn_dask.model.parameters import Parameters
+from bknn_dask.posterior.likelihood import Family, Sample
 from bknn_dask.posterior.likelihoods import family_named
 from bknn_dask.settings.model import LikelihoodName
 from bknn_dask.spelling import option, spelled
@@ -17,11 +18,11 @@ def base_key(key: str) -> str:
     return key.partition(".")[0]
 
 
-def check_prior(prior: Prior, family: Family, likelihood: str | None, sample: Sample) -> None:
-    for key, value in prior.items():
+def check_prior(parameters: Parameters, family: Family, sample: Sample) -> None:
+    for key, value in parameters.prior.items():
         base, dotted, name = key.partition(".")
         if base not in family.keys:
-            raise InputError(_unknown_key(base, family, likelihood))
+            raise InputError(_unknown_key(base, family, parameters))
         if dotted:
             if not family.named_key or family.named_key[0] != base:
                 raise InputError(
@@ -40,11 +41,13 @@ def check_prior(prior: Prior, family: Family, likelihood: str | None, sample: Sa
             )
 
 
-def _unknown_key(key: str, family: Family, likelihood: str | None) -> str:
-    if likelihood is None:
+def _unknown_key(key: str, family: Family, parameters: Parameters) -> str:
+    if (likelihood := parameters.likelihood) is None:
         return f"A Density takes no prior key such as {key!r}: its prior is its weights."
     others = [name for name in get_args(LikelihoodName) if key in family_named(name).keys]
     hint = f" It belongs to {option('likelihood')} {' or '.join(others)}." if others else ""
+    if parameters.is_guided:
+        likelihood, hint = f"{likelihood}, under a guide,", ""
     return (
         f"The likelihood {likelihood} has no prior key {key!r}. Its keys are "
         f"{', '.join(family.keys)}.{hint or suggestion(key, family.keys)}"

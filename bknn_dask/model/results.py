@@ -20,6 +20,7 @@ _ORDER = (
     "k_mean",
     "k_tail",
     "nearest_distance",
+    "neighbor_share",
     "label",
     "log_predictive",
     "max_likelihood",
@@ -30,16 +31,7 @@ _MOST_LIST_VALUES = 2**30  # Arrow's list offsets have 32 bits
 
 
 def _array(values: np.ndarray, valid: Mask | None = None) -> pa.Array:
-    """Wraps the buffer directly: `pa.array` would import pandas, which takes half a second."""
-    values = np.ascontiguousarray(values)
-    buffers = [_bitmap(valid), pa.py_buffer(values)]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
-
-
-def _bitmap(valid: Mask | None) -> pa.Buffer | None:
-    if valid is None or valid.all():
-        return None
-    return pa.py_buffer(np.packbits(valid, bitorder="little"))
+    return pa.array(values, mask=None if valid is None or valid.all() else ~valid)
 
 
 def _numbers(values: Floats, whole: bool = False) -> pa.Array:
@@ -53,10 +45,8 @@ def _lists(values: Floats, scored: Mask) -> pa.ChunkedArray:
         valid = scored[start : start + size]
         offsets = np.append(0, np.cumsum(valid) * width).astype(np.int32)
         items = _array(values[done : done + valid.sum()].reshape(-1))
-        buffers = [_bitmap(valid), pa.py_buffer(offsets)]
-        chunks.append(
-            pa.Array.from_buffers(pa.list_(items.type), len(valid), buffers, children=[items])
-        )
+        nulls = None if valid.all() else pa.array(~valid)
+        chunks.append(pa.ListArray.from_arrays(offsets, items, mask=nulls))
         done += valid.sum()
     return pa.chunked_array(chunks, pa.list_(pa.float32()))
 
@@ -78,7 +68,7 @@ def scored_rows(errors: pa.Array) -> Mask:
 def result_table(
     values: Mapping[str, np.ndarray], target: Target, label: pa.Array | None, errors: pa.Array
 ) -> pa.Table:
-    """The output's columns, from what `Scorer.score` returns."""
+    """The output's columns, from what `scoring.score` returns."""
     scored = scored_rows(errors)
     if target.classes is None:
         columns = {"prediction": _numbers(values["prediction"])}

@@ -2,15 +2,18 @@
 
 Distances here are *reduced*: the sum of |difference * scale|^p with no root taken, or the largest
 term for p = infinity. `p` is None for the Euclidean case, which then compiles without a branch.
+
+`coded` marks the axes that hold the codes of levels, or is None. Such an axis measures as an
+indicator for each level would: two levels differ by 1 in two of those, and an unseen one in one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.compiled.jit import strict_step
-from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, power, splat, store
+from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, minimum, power, splat, store
 
 _CROWDED = 12  # a bucket this full is probably a tie, which insertion alone would sort slowly
 
@@ -53,13 +56,33 @@ def add_term(total: Lanes, difference: Lanes, p: float | None) -> Lanes:
 
 
 @strict_step
+def add_axis(
+    total: Lanes, gap: Lanes, axis: int, query: Floats, scales: Floats, p: float | None, coded: Mask
+) -> Lanes:
+    """Add an unscaled difference along one axis to a reduced distance."""
+    if coded is not None and coded[axis]:
+        gap = minimum(1.0, abs(gap))
+        if query[axis] >= 0:
+            total = add_term(total, gap * scales[axis], p)
+    return add_term(total, gap * scales[axis], p)
+
+
+@strict_step
 def distance_to(
-    query: Floats, points: Floats, row: int, scales: Floats, p: float | None, found: Candidates
+    query: Floats,
+    points: Floats,
+    row: int,
+    scales: Floats,
+    p: float | None,
+    coded: Mask,
+    found: Candidates,
 ) -> float:
     """The reduced distance to one point, rounded exactly as a leaf scan rounds it."""
     total = splat(0.0)
     for axis in range(len(scales)):
-        total = add_term(total, splat((points[row, axis] - query[axis]) * scales[axis]), p)
+        total = add_axis(
+            total, splat(points[row, axis] - query[axis]), axis, query, scales, p, coded
+        )
     store(found.lanes, 0, total)
     return found.lanes[0]
 

@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.neighbors.candidates import make_room
-from bknn_dask.neighbors.products import build_screen, search_screen
+from bknn_dask.neighbors.products import build_screen, screen_spans, search_screen
 from bknn_dask.neighbors.ties import reachable_rows
 from bknn_dask.neighbors.tree import LEAF, build_tree, halve, home_leaves, search_tree
 
@@ -18,6 +18,7 @@ class Index:
     """Finds the `m` nearest of `points` (n, axes) by the p-norm of (point - query) * scales.
 
     Ties go to the earlier row. Both methods return the same rows and the same distances.
+    `coded` marks the axes that hold the codes of levels.
     """
 
     def __init__(
@@ -27,15 +28,17 @@ class Index:
         p: float,
         m: int,
         method: Literal["tree", "products"] | None = None,
+        coded: Mask = None,
     ) -> None:
         self._points, self._scales, self._m = np.ascontiguousarray(points), scales, m
         self._p = None if p == 2 else float(p)
+        self._coded = coded = coded if coded is not None and coded.any() else None
         reachable = reachable_rows(points, m)
-        ordered, self._splits = halve(points, reachable, scales)
+        ordered, self._splits = halve(points, reachable, scales, coded)
         self._tree = build_tree(points, ordered)
         self._screen = None
         if p == 2 and (method == "products" or (method is None and self._prunes_poorly())):
-            self._screen = build_screen(points, reachable, scales)
+            self._screen = build_screen(points, reachable, scales, coded)
         if self._screen is not None:
             del self._tree
 
@@ -55,7 +58,9 @@ class Index:
             self._scan_tree(queries, *outputs)
         else:
             room = make_room(self._m)
-            search_screen(self._screen, self._points, self._scales, queries, room, *outputs)
+            search_screen(
+                self._screen, self._points, self._scales, self._coded, queries, room, *outputs
+            )
         if self._p not in (1, np.inf):
             distances **= 1 / (self._p or 2)
         return distances, rows
@@ -64,7 +69,7 @@ class Index:
         return np.empty((count, self._m)), np.empty((count, self._m), np.uint32)
 
     def _scan_tree(self, queries: Floats, distances: Floats, rows: Integers) -> int:
-        space = self._points, self._scales, self._p
+        space = self._points, self._scales, self._p, self._coded
         return search_tree(self._tree, *space, queries, make_room(self._m), distances, rows)
 
     def _prunes_poorly(self) -> bool:
@@ -80,7 +85,8 @@ class Index:
         )
         scanned = (twice - once) * LEAF / _PROBES
         # Nanoseconds for a point: in a leaf, and in a product.
-        return scanned * (0.5 + 0.2 * axes) > count * (0.5 + 0.025 * axes)
+        screened = axes + int((screen_spans(self._points, self._coded) - 1).sum())
+        return scanned * (0.5 + 0.2 * axes) > count * (0.5 + 0.025 * screened)
 
 
 def without_self(distances: Floats, rows: Integers, own: Integers) -> tuple[Floats, Integers]:

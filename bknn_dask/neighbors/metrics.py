@@ -12,6 +12,8 @@ from bknn_dask.spelling import option
 EARTH_RADIUS_KM = 6371.0088
 _TOO_LARGE = "a feature is too large to measure distances with"
 _POWERS = {"euclidean": 2.0, "manhattan": 1.0, "chebyshev": np.inf}
+NORMS = (*_POWERS, "minkowski")
+"""The metrics that can measure between the codes of levels."""
 
 Faults = dict[str, Mask]
 """For each reason that a row cannot be placed, the rows to which it applies."""
@@ -24,13 +26,14 @@ class Metric:
     place: Callable[[Floats], Floats]  # features to points, row by row
     distance: Callable[[Floats], Floats] = lambda norms: norms
     faults: Callable[[Floats], Faults] = lambda features: {}
+    coded: Mask = None  # the axes of the points that hold the codes of levels
 
     def all_faults(self, features: Floats) -> Faults:
         """The metric's own faults, and values whose powers would overflow."""
         limit = min(1e100, 10 ** (290 / self.p) if self.p < np.inf else np.inf)
         limit /= max(1.0, self.scales.max())
         faults = self.faults(features)
-        if np.abs(features).max(initial=0) > limit:
+        if np.fmax.reduce(np.abs(features), axis=None, initial=0) > limit:
             faults[_TOO_LARGE] = (np.abs(features) > limit).any(axis=1) | faults.get(
                 _TOO_LARGE, False
             )
@@ -38,7 +41,13 @@ class Metric:
 
 
 def make_metric(
-    name: str, p: float, features: Floats, names: Sequence[str], centre: Floats, scales: Floats
+    name: str,
+    p: float,
+    features: Floats,
+    names: Sequence[str],
+    centre: Floats,
+    scales: Floats,
+    coded: Mask,
 ) -> Metric:
     """The metric `name` for training `features`, standardised as (features - centre) * scales."""
     if name == "haversine":
@@ -50,7 +59,9 @@ def make_metric(
     # Differences are scaled, not coordinates, so that points equally far on either side tie.
     used = np.flatnonzero(scales) if scales.any() else np.zeros(1, int)
     every = len(used) == len(scales)
-    return Metric(scales[used], _POWERS.get(name, p), lambda x: x if every else x[:, used])
+    return Metric(
+        scales[used], _POWERS.get(name, p), lambda x: x if every else x[:, used], coded=coded[used]
+    )
 
 
 def _cosine(centre: Floats, scales: Floats) -> Metric:

@@ -8,18 +8,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.compiled.jit import strict_kernel, strict_step
 from bknn_dask.neighbors.candidates import Candidates, comes_before, sort_candidates
 
 REACH = 1e15  # squares of larger coordinates overflow float32
 _BLOCK_VALUES = 2**22
+_MOST_INDICATORS = 32
 
 
 class Screen(NamedTuple):
     centre: Floats
     weights: Floats  # (axes + 1, points) float32: -2x, then |x|^2 less its rounding allowance
     rows: Integers
+    spans: Integers  # for each coded axis, the indicators that stand for its levels
+
+
+def screen_spans(points: Floats, coded: Mask) -> Integers:
+    """Levels that share an indicator look nearer than they are, which a screen allows."""
+    if coded is None:
+        return np.empty(0, int)
+    return np.minimum(points[:, coded].max(axis=0).astype(int) + 1, _MOST_INDICATORS)
+
+
+def _moved(points: Floats, centre: Floats, scales: Floats, coded: Mask, spans: Integers) -> Floats:
+    moved = (points - centre) * scales
+    if coded is None:
+        return moved
+    indicators = (
+        ((codes[:, None] % span == np.arange(span)) & (codes[:, None] >= 0)) * scale
+        for codes, span, scale in zip(points.T[coded], spans, scales[coded], strict=True)
+    )
+    return np.hstack([moved[:, ~coded], *indicators])
 
 
 def _allowance(axes: int) -> float:
@@ -27,34 +47,38 @@ def _allowance(axes: int) -> float:
     return 2 * (axes + 8) * float(np.finfo(np.float32).eps)
 
 
-def build_screen(points: Floats, rows: Integers, scales: Floats) -> Screen | None:
+def build_screen(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> Screen | None:
     """The screen over `rows`, or None if float32 cannot hold them."""
-    centre = np.median(points[:1024], axis=0)
-    moved = (points[rows] - centre) * scales
-    if not 1 / REACH < np.abs(moved).max() < REACH:
-        return None
-    weights = np.empty((len(scales) + 1, len(rows)), np.float32)
-    weights[:-1] = -2 * moved.T
-    weights[-1] = np.einsum("ij,ij->i", moved, moved) * (1 - _allowance(len(scales)))
-    return Screen(centre, weights, rows.astype(np.uint32))
+    centre, spans = np.median(points[:1024], axis=0), screen_spans(points, coded)
+    axes, largest = len(scales) + int((spans - 1).sum()), 0.0
+    weights, size = np.empty((axes + 1, len(rows)), np.float32), _BLOCK_VALUES // axes
+    for start in range(0, len(rows), size):
+        part = slice(start, start + size)
+        moved = _moved(points[rows[part]], centre, scales, coded, spans)
+        if (largest := max(largest, np.abs(moved).max())) >= REACH:
+            return None
+        weights[:-1, part] = -2 * moved.T
+        weights[-1, part] = np.einsum("ij,ij->i", moved, moved) * (1 - _allowance(axes))
+    return Screen(centre, weights, rows.astype(np.uint32), spans) if largest > 1 / REACH else None
 
 
 def search_screen(
     screen: Screen,
     points: Floats,
     scales: Floats,
+    coded: Mask,
     queries: Floats,
     found: Candidates,
     distances: Floats,
     rows: Integers,
 ) -> None:
     """Fill in each query's nearest rows and squared distances."""
-    moved = (queries - screen.centre) * scales
+    moved = _moved(queries, screen.centre, scales, coded, screen.spans)
     far = np.abs(moved).max(axis=1) >= REACH
     moved[far] = 0
     lengths = np.einsum("ij,ij->i", moved, moved)
     # 1e-36 covers squares that underflow. For a far query, every point is confirmed.
-    offsets = np.where(far, -np.inf, lengths * (1 - _allowance(len(scales))) - 1e-36)
+    offsets = np.where(far, -np.inf, lengths * (1 - _allowance(moved.shape[1])) - 1e-36)
     factors = np.column_stack([moved, np.ones(len(moved))]).astype(np.float32)
     count, m = len(screen.rows), rows.shape[1]
     size = min(max(_BLOCK_VALUES // count, 16), 256)
@@ -67,9 +91,9 @@ def search_screen(
         # m columns hold a score this low, so it is a close first guess at the mth lowest.
         guesses = np.partition(minima, m - 1, axis=1)[:, m - 1] + 0.0
         outputs = distances[part], rows[part]
-        limits = guesses + 4 * _allowance(len(scales)) * (lengths[part] + np.abs(guesses))
+        limits = guesses + 4 * _allowance(moved.shape[1]) * (lengths[part] + np.abs(guesses))
         screened = Screened(scores, minima, offsets[part], limits)
-        _confirm(screened, screen.rows, points, scales, queries[part], found, *outputs)
+        _confirm(screened, screen.rows, points, scales, coded, queries[part], found, *outputs)
 
 
 class Screened(NamedTuple):
@@ -96,7 +120,13 @@ def _column_minima(scores: Floats, minima: Floats) -> None:
 
 @strict_step
 def _measure(
-    start: int, end: int, query: Floats, points: Floats, scales: Floats, found: Candidates
+    start: int,
+    end: int,
+    query: Floats,
+    points: Floats,
+    scales: Floats,
+    coded: Mask,
+    found: Candidates,
 ) -> None:
     """Exact distances for candidates `start` to `end`, two at a time to overlap their sums."""
     for i in range(start, end, 2):
@@ -106,16 +136,27 @@ def _measure(
         for axis in range(len(scales)):
             x = (one[axis] - query[axis]) * scales[axis]
             y = (other[axis] - query[axis]) * scales[axis]
+            if coded is not None and coded[axis]:
+                x, y = (x != 0) * scales[axis], (y != 0) * scales[axis]
+                if query[axis] >= 0:
+                    a, b = a + x * x, b + y * y
             a, b = a + x * x, b + y * y
         found.distances[i], found.distances[j] = a, b
 
 
 @strict_step
 def _settle(
-    kept: int, count: int, m: int, query: Floats, points: Floats, scales: Floats, found: Candidates
+    kept: int,
+    count: int,
+    m: int,
+    query: Floats,
+    points: Floats,
+    scales: Floats,
+    coded: Mask,
+    found: Candidates,
 ) -> None:
     """Merge the new candidates into the `kept` best so far."""
-    _measure(kept, count, query, points, scales, found)
+    _measure(kept, count, query, points, scales, coded, found)
     if kept:
         end, count = count, kept
         for i in range(kept, end):
@@ -131,6 +172,7 @@ def _confirm(
     screen_rows: Integers,
     points: Floats,
     scales: Floats,
+    coded: Mask,
     queries: Floats,
     found: Candidates,
     distances: Floats,
@@ -153,9 +195,9 @@ def _confirm(
                     found.rows[np.uint64(count)] = screen_rows[place]
                     count += scores[place] <= limit
                     if count == len(found.rows):
-                        _settle(kept, count, m, queries[t], points, scales, found)
+                        _settle(kept, count, m, queries[t], points, scales, coded, found)
                         kept = count = m
-            _settle(kept, count, m, queries[t], points, scales, found)
+            _settle(kept, count, m, queries[t], points, scales, coded, found)
             needed = found.distances[m - 1] - screened.offsets[t]
             if needed <= limit:
                 break

@@ -1,5 +1,7 @@
 """The tie rule: a fixed order of the training rows that depends only on their content."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
@@ -13,14 +15,14 @@ def _mix(state: Integers, words: Integers) -> Integers:
     return state ^ (state >> np.uint64(31))
 
 
-def _hash_rows(*columns: Floats) -> Integers:
-    state: Integers = np.zeros(len(columns[0]), np.uint64)
+def hash_rows(columns: Iterable[Floats]) -> Integers:
+    state: Integers = np.zeros(1, np.uint64)
     for column in columns:
         state = _mix(state, (column + 0.0).view(np.uint64))  # adding 0 turns -0 into 0
     return state
 
 
-def _group(hashes: Integers) -> tuple[Integers, Integers]:
+def group_equal(hashes: Integers) -> tuple[Integers, Integers]:
     """For each row, the first row with its hash, and how many such rows come before it."""
     order = np.argsort(hashes, kind="stable")
     start = np.searchsorted(hashes[order], hashes[order])
@@ -29,15 +31,15 @@ def _group(hashes: Integers) -> tuple[Integers, Integers]:
     return first, occurrence
 
 
-def tie_order(features: Floats, labels: Floats) -> Integers:
-    """The rows, ordered by a hash of features, label and occurrence among identical rows."""
-    hashes = _hash_rows(*features.T, labels)
-    return np.argsort(_mix(hashes, _group(hashes)[1].astype(np.uint64)), kind="stable")
+def tie_order(columns: Iterable[Floats]) -> Integers:
+    """The rows, ordered by a hash of their values and their occurrence among identical rows."""
+    hashes = hash_rows(columns)
+    return np.argsort(_mix(hashes, group_equal(hashes)[1].astype(np.uint64)), kind="stable")
 
 
 def reachable_rows(points: Floats, m: int) -> Integers:
     """The rows that can be among the `m` nearest: all but those behind `m` copies of them."""
-    first, occurrence = _group(_hash_rows(*points.T))
+    first, occurrence = group_equal(hash_rows(points.T))
     late = np.flatnonzero(occurrence >= m)
     if not (points[late] == points[first[late]]).all():  # two points share a hash
         late = late[:0]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.compiled.jit import strict_kernel, strict_step
 from bknn_dask.compiled.lanes import WIDTH, at_most, load, lowest_bit, maximum, splat, store
 from bknn_dask.neighbors.candidates import (
     Candidates,
-    add_term,
+    add_axis,
     comes_before,
     distance_to,
     sort_candidates,
@@ -38,7 +38,7 @@ def _blocks(values: Floats, size: int) -> Floats:
     return np.concatenate([values, filler]).reshape(-1, size, *values.shape[1:])
 
 
-def halve(points: Floats, rows: Integers, scales: Floats) -> tuple[Integers, Splits]:
+def halve(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> tuple[Integers, Splits]:
     """Order `rows` so that each aligned stretch of LEAF * 2^i is a compact box."""
     count, splits = len(rows), []
     size = LEAF
@@ -47,7 +47,10 @@ def halve(points: Floats, rows: Integers, scales: Floats) -> tuple[Integers, Spl
     while size > LEAF:
         nodes = np.pad(rows, (0, -count % size), mode="edge").reshape(-1, size)
         sample = points[nodes[:, :: max(1, size // 128)]]
-        axes = (sample.std(axis=1) * scales).argmax(axis=1)
+        spreads = sample.std(axis=1)
+        if coded is not None:  # codes that differ are all equally far apart
+            spreads[:, coded] = np.sqrt((np.diff(sample[:, :, coded], axis=1) != 0).mean(axis=1))
+        axes = (spreads * scales).argmax(axis=1)
         keys = points[nodes, axes[:, None]]
         keys.reshape(-1)[count:] = np.inf
         size //= 2
@@ -89,13 +92,13 @@ def build_tree(points: Floats, rows: Integers) -> Tree:
 
 @strict_step
 def _children_within(
-    tree: Tree, node: int, query: Floats, scales: Floats, p: float | None, bound: float
+    tree: Tree, node: int, query: Floats, scales: Floats, p: float | None, coded: Mask, bound: float
 ) -> int:
     total = splat(0.0)
     for axis in range(len(scales)):
         at = 2 * (node * len(scales) + axis)
         below, above = load(tree.boxes, at) - query[axis], query[axis] - load(tree.boxes, at + 1)
-        total = add_term(total, maximum(0.0, maximum(below, above)) * scales[axis], p)
+        total = add_axis(total, maximum(0.0, maximum(below, above)), axis, query, scales, p, coded)
     return at_most(total, bound)
 
 
@@ -106,16 +109,17 @@ def _points_within(
     query: Floats,
     scales: Floats,
     p: float | None,
+    coded: Mask,
     bound: float,
     out: Floats,
 ) -> int:
     a = b = c = d = splat(0.0)
     for axis in range(len(scales)):
-        at, x, scale = 4 * (leaf * len(scales) + axis), query[axis], scales[axis]
-        a = add_term(a, (load(tree.leaves, at) - x) * scale, p)
-        b = add_term(b, (load(tree.leaves, at + 1) - x) * scale, p)
-        c = add_term(c, (load(tree.leaves, at + 2) - x) * scale, p)
-        d = add_term(d, (load(tree.leaves, at + 3) - x) * scale, p)
+        at, x = 4 * (leaf * len(scales) + axis), query[axis]
+        a = add_axis(a, load(tree.leaves, at) - x, axis, query, scales, p, coded)
+        b = add_axis(b, load(tree.leaves, at + 1) - x, axis, query, scales, p, coded)
+        c = add_axis(c, load(tree.leaves, at + 2) - x, axis, query, scales, p, coded)
+        d = add_axis(d, load(tree.leaves, at + 3) - x, axis, query, scales, p, coded)
     mask = 0
     for group, total in enumerate((a, b, c, d)):
         store(out, group, total)
@@ -129,6 +133,7 @@ def _collect(
     query: Floats,
     scales: Floats,
     p: float | None,
+    coded: Mask,
     bound: float,
     m: int,
     found: Candidates,
@@ -141,7 +146,7 @@ def _collect(
     inner = len(tree.first_child)
     queue[0], head, end = 0, 0, 1
     while head < end and queue[head] < inner:
-        mask = _children_within(tree, queue[head], query, scales, p, bound)
+        mask = _children_within(tree, queue[head], query, scales, p, coded, bound)
         first = tree.first_child[queue[head]]
         while mask:
             queue[np.uint64(end)] = first + lowest_bit(mask)
@@ -151,7 +156,7 @@ def _collect(
     count, last_row = 0, _LAST_ROW
     for leaf in queue[head:end]:
         leaf -= inner
-        mask = _points_within(tree, leaf, query, scales, p, bound, found.lanes)
+        mask = _points_within(tree, leaf, query, scales, p, coded, bound, found.lanes)
         while mask:
             lane = lowest_bit(mask)
             distance, row = found.lanes[np.uint64(lane)], tree.rows[np.uint64(leaf * LEAF + lane)]
@@ -170,6 +175,7 @@ def search_tree(
     points: Floats,
     scales: Floats,
     p: float | None,
+    coded: Mask,
     queries: Floats,
     found: Candidates,
     distances: Floats,
@@ -187,7 +193,7 @@ def search_tree(
         query = queries[t]
         bound = radius * (1 + margin)
         for attempt in range(4):
-            count, leaves = _collect(tree, query, scales, p, bound, m, found, queue)
+            count, leaves = _collect(tree, query, scales, p, coded, bound, m, found, queue)
             scanned += leaves
             if count >= m:
                 break
@@ -196,7 +202,7 @@ def search_tree(
             else:
                 bound = 0.0
                 for row in rows[t - 1]:
-                    bound = max(bound, distance_to(query, points, row, scales, p, found))
+                    bound = max(bound, distance_to(query, points, row, scales, p, coded, found))
         margin = min(max(margin * (1.1 if attempt else 0.975), 0.01), 1.0)
         sort_candidates(count, m, found)
         for i in range(m):

@@ -107,6 +107,8 @@ class Manifest(Record):
     job: Job
     model: dict[str, Any]
     """`Model.describe()`."""
+    learned: str | None = None
+    """Where the job fits its own model: `Model.learned()`, in base 64."""
     k_prior: tuple[float, ...]
     result_columns: tuple[str, ...]
     """The columns from `prediction` to `error`."""

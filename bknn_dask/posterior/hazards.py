@@ -40,6 +40,7 @@ class Hazard:
     shape: float | None = None  # of negative binomial run lengths
     table: tuple[float, ...] = ()
     fresh: bool = False
+    far_is_outlier: bool = True  # whether the distance rate holds before the first neighbour too
 
     def cuts(self, distances: Floats) -> Cuts:
         """For queries whose neighbours lie at `distances` (queries, m)."""
@@ -50,7 +51,9 @@ class Hazard:
         spans = np.diff(distances, axis=1, append=distances[:, -1:])
         exponents = np.minimum(self.distance_rate * spans, _LARGEST_EXPONENT)
         boosts = np.log(_widen(self.hazard, exponents) / self.hazard) + exponents
-        outlier = _widen(self.outlier_prior, self.distance_rate * distances[:, 0])
+        outlier = _widen(
+            self.outlier_prior, self.distance_rate * self.far_is_outlier * distances[:, 0]
+        )
         return Cuts(reaches, ends, boosts, outlier)
 
     def k_prior(self, m: int) -> Floats:

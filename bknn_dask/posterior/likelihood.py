@@ -1,13 +1,13 @@
 """What a likelihood is. Each module in `likelihoods/` provides one as a `Family`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.posterior.hazards import Cuts
 
 Prior = Mapping[str, float]
@@ -21,6 +21,32 @@ STRENGTH: Range = (1e-9, 1e9)  # of a setting that counts pseudo-observations
 class Neighbors(NamedTuple):
     rows: Integers  # (queries, m): training rows, nearest first
     queries: Floats  # (queries, columns): the queries' own features
+    distances: Floats = np.empty((0, 0))  # (queries, m)
+    guide: Floats | None = None  # (queries, scores): a number, or log odds for each class
+    shifts: Floats | None = None  # (queries, m): the trend at the query, less that at the neighbour
+
+    def some(self, queries: Integers | slice, m: int | None = None) -> "Neighbors":
+        """Of some queries, the nearest `m`."""
+        return Neighbors(
+            np.ascontiguousarray(self.rows[queries, :m]),
+            self.queries[queries],
+            self.distances[queries, :m],
+            None if self.guide is None else self.guide[queries],
+            None if self.shifts is None else self.shifts[queries, :m],
+        )
+
+    def without(self, left_out: Mask, m: int) -> "Neighbors":
+        """The nearest `m`, but for those that are marked."""
+        kept = np.arange(len(left_out))[:, None], np.argsort(left_out, kind="stable")[:, :m]
+        shifts = None if self.shifts is None else self.shifts[kept]
+        return self._replace(rows=self.rows[kept], distances=self.distances[kept], shifts=shifts)
+
+    @staticmethod
+    def joined(parts: Sequence["Neighbors"]) -> "Neighbors":
+        joined: list[Any] = [
+            None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True)
+        ]
+        return Neighbors(*joined)
 
 
 @dataclass(frozen=True)
@@ -69,6 +95,12 @@ class NumericPredictive(Predictive, Protocol):
         """The least label at which the mixture's distribution function reaches `p`."""
 
 
+class GuidedPredictive(Predictive, Protocol):
+    @property
+    def strengths(self) -> Floats:
+        """(queries,): how many labels the guide is worth."""
+
+
 Infer = Callable[[Neighbors, Cuts], Predictive]
 
 
@@ -79,7 +111,7 @@ class Family:
     defaults: Callable[[Sample], dict[str, float]]
     """Sensible values, from which learning starts."""
     search: Callable[[Sample], dict[str, Range]]
-    """The positive settings to learn, and the range of each."""
+    """The settings to learn, and the range of each. A positive range is searched in logs."""
     build: Callable[[Prior, Sample], Infer]
     named_key: tuple[str, Callable[[Sample], tuple[str, ...]]] | None = None
     """A setting that may also be given as KEY.NAME, and the names that it takes."""
@@ -88,6 +120,8 @@ class Family:
     most_neighbors: int = 256
     """The limit on an automatic m."""
     discrete: bool = False
+    uses_features: bool = False
+    """Whether its `Sample` and its queries come with their features, levels one-hot."""
     cost: float = 1.0
     """The time for a query, relative to `normal`. Learning takes a sample to match."""
 

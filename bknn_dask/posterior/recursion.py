@@ -52,6 +52,16 @@ def gather_boosts(cuts: Cuts, first: int, lanes: Floats) -> None:
 
 
 @step
+def gather_shrinks(strengths: Floats, first: int, least: int, lanes: Floats) -> None:
+    """Put 1 / (each query's own strength + n) in lanes, for n counting up from `least`."""
+    for lane in range(WIDTH):
+        lanes[0, lane] = strengths[min(first + lane, len(strengths) - 1)]
+    strength = load(lanes, 0)
+    for i in range(len(lanes)):
+        store(lanes, i, 1.0 / (strength + (least + i)))
+
+
+@step
 def scatter(lanes: Floats, first: int, out: Floats) -> None:
     """Copy (m, WIDTH) values to the columns for k = 1..m of their queries."""
     for lane in range(min(WIDTH, len(out) - first)):

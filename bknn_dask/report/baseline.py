@@ -1,17 +1,18 @@
 """Plain k-NN at its best single k, which is what this method has to beat."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.cores import thread_map
 from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.model.model import Model
-from bknn_dask.model.predictor import chunks_of
-from bknn_dask.model.problem import Problem
-from bknn_dask.neighbors.index import Index
+from bknn_dask.model.placing import metric_of
+from bknn_dask.model.predictor import Predictor
+from bknn_dask.model.search import Search
+from bknn_dask.posterior.likelihood import Neighbors
 from bknn_dask.report.metrics import Scores, Terms
 
 MOST_K = 200
@@ -21,27 +22,27 @@ _MOST_HELD_OUT = 10_000
 class PlainKNN:
     """An even vote or mean of k neighbours in a model's training set, by the model's metric.
 
-    Learned feature weights are part of our method, so it gets standard scaling in their place.
+    A learned distance is part of our method, so it gets standard scaling in place of one.
     """
 
     def __init__(self, model: Model, cores: int) -> None:
-        settings = model.settings
-        if settings.scaling == "learned":
-            settings = settings.model_copy(update={"scaling": "standard", "feature_weight": {}})
-        problem = Problem(model.encoding, model.target, model.features, model.labels)
-        self.scaling, self._cores = settings.scaling, cores
+        plain = replace(model.parameters, guide="none", curves=None, trend=None)
+        if plain.scaling in ("learned", "curves"):
+            plain = replace(plain, scaling="standard", feature_weight={})
+        training = model.training
+        self.scaling, self._cores = plain.scaling, cores
         self._classes, self._labels = len(model.target.class_names), model.labels
         self._counts = model.discrete and not self._classes
         self.k, self._sd = 1, np.nan
-        if len(self._labels) > 1:
-            held_out = HeldOut(problem, min(len(self._labels), _MOST_HELD_OUT), cores)
-            self._choose_k(self._labels[held_out.search(settings, MOST_K).rows])
-        self._metric = metric = problem.metric(settings)
-        self._index = Index(metric.place(model.features), metric.scales, metric.p, self.k)
+        if len(training.uncopied) > 1:
+            held_out = HeldOut.of(training, _MOST_HELD_OUT, cores)
+            nearest = held_out.search(plain, MOST_K).rows
+            self._choose_k(self._labels[nearest], self._labels[held_out.rows])
+        search = Search(metric_of(plain, training), training.features, self.k)
+        self._predictor = Predictor(search, self._vote)
 
-    def _choose_k(self, nearest: Floats) -> None:
+    def _choose_k(self, nearest: Floats, own: Floats) -> None:
         """By leave-one-out: the fewest mistakes, then the least Brier score or squared error."""
-        own = self._labels[: len(nearest)]
         if self._classes:
             losses = list(_vote_losses(nearest.astype(int), own.astype(int), self._classes))
             self.k = losses.index(min(losses)) + 1
@@ -50,21 +51,22 @@ class PlainKNN:
         squares = (errors**2).mean(axis=0)
         self.k, self._sd = int(squares.argmin()) + 1, np.sqrt(squares.min()) or np.nan
 
+    def _vote(self, neighbors: Neighbors) -> Floats:
+        nearest = self._labels[neighbors.rows]
+        if not self._classes:
+            return nearest.mean(axis=1)
+        cells = nearest.astype(int) + self._classes * np.arange(len(nearest))[:, None]
+        votes = np.bincount(cells.ravel(), minlength=len(nearest) * self._classes)
+        return votes.reshape(len(nearest), -1) / self.k
+
     def predict(self, features: Floats) -> Floats:
         """Each class's share of the votes, of shape (rows, classes), or else the mean label."""
-        points = self._metric.place(features)
-        out = np.empty((len(points), self._classes) if self._classes else len(points))
+        out = np.empty((len(features), self._classes) if self._classes else len(features))
 
-        def predict_chunk(chunk: Integers) -> None:
-            nearest = self._labels[self._index.search(points[chunk])[1]]
-            if self._classes:
-                cells = nearest.astype(int) + self._classes * np.arange(len(chunk))[:, None]
-                votes = np.bincount(cells.ravel(), minlength=len(chunk) * self._classes)
-                out[chunk] = votes.reshape(len(chunk), -1) / self.k
-            else:
-                out[chunk] = nearest.mean(axis=1)
+        def predict_chunk(places: Integers, neighbors: Neighbors) -> None:
+            out[places] = self._predictor.vote(neighbors)
 
-        thread_map(predict_chunk, chunks_of(self._index.order(points), self.k), self._cores)
+        self._predictor.each_chunk(features, predict_chunk, self._cores)
         return out
 
     def judge(

@@ -11,7 +11,6 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.errors import InputError
 from bknn_dask.model.columns import proba_names
 from bknn_dask.model.model import Model
-from bknn_dask.model.problem import hazard_of
 from bknn_dask.report.inputs import Inputs, as_model, interval_for
 from bknn_dask.report.metrics import finite
 from bknn_dask.settings.job import ColumnSettings
@@ -116,7 +115,7 @@ def _k_prior(model: Model, distances: Floats) -> Floats:
     """A hazard that grows with distance gives each row a prior of its own."""
     if not model.settings.hazard_distance_rate:
         return model.k_prior
-    hazard = hazard_of(model.settings)
+    hazard = model.parameters.hazards()
     cuts = hazard.cuts(distances[None])
     hazards = np.append(cuts.outlier, expit(logit(hazard.hazard) + cuts.boosts[0, :-1]))
     return np.append(hazards, 1) * np.append(1, np.cumprod(1 - hazards))

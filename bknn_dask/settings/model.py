@@ -30,7 +30,7 @@ _Weight = Annotated[float, Field(ge=0, le=1e12)]
 
 
 class ModelSettings(Settings):
-    """Model options. A hazard, outlier prior or prior setting that is not given is learned."""
+    """A hazard, outlier prior or prior setting that is not given is learned."""
 
     features: Names = Field((), description="Feature columns. Default: all but the target.")
     ignore: Names = Field((), description="Columns that are not features.")
@@ -126,6 +126,15 @@ class ModelSettings(Settings):
             return self.task
         return "classification" if self.likelihood == "categorical" else "regression"
 
+    @property
+    def states_hazard(self) -> bool:
+        runs = self.run_length_shape or self.run_length_table
+        return bool(self.hazard or self.hazard_distance_rate or runs)
+
+    @property
+    def names_guide(self) -> bool:
+        return self.guide not in ("auto", "none")
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         table, shape = self.run_length_table, self.run_length_shape
@@ -143,10 +152,20 @@ class ModelSettings(Settings):
             raise ValueError(f"{spelled('run_length_table')} must add up to 1, not {sum(table):g}.")
         if self.hazard_distance_rate and (table or shape is not None):
             raise ValueError(f"{spelled('hazard_distance_rate')} cannot be used with run lengths.")
+        if self.names_guide and self.likelihood not in (None, "categorical", "normal"):
+            raise ValueError(
+                f"{option('guide', self.guide)} needs the likelihood categorical or normal, "
+                f"not {self.likelihood}."
+            )
+        if self.scaling == "curves" and (self.feature_weight or self.metric != "euclidean"):
+            raise ValueError(
+                f"{option('scaling', 'curves')} learns the whole distance: leave out "
+                f"{option('metric')} and {option('feature_weight')}."
+            )
         if self.minkowski_p != 2 and self.metric != "minkowski":
             raise ValueError(f"{spelled('minkowski_p')} needs {option('metric', 'minkowski')}.")
         if self.metric in ("mahalanobis", "haversine") and (
-            self.feature_weight or self.scaling not in (None, "none")
+            self.feature_weight or self.scaling not in (None, "auto", "none")
         ):
             raise ValueError(
                 f"{option('metric')} {self.metric} sets its own scale: leave out "

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from bknn_dask import InputError
+from bknn_dask.features.axes import Axes
 from bknn_dask.features.encoding import Encoding
 
 NUMBER = {"name": "x", "kind": "number"}
@@ -18,8 +19,10 @@ LIST = {"name": "x", "kind": "list", "length": 2}
 
 
 def encode(feature, cells):
-    """Each row's values, or the reason why it has none."""
-    matrix, errors = Encoding(features=[feature]).encode(pa.table({"x": cells}))
+    """Each row's values with levels one-hot, or the reason why it has none."""
+    encoding = Encoding(features=[feature])
+    codes, errors = encoding.encode(pa.table({"x": cells}))
+    matrix = Axes.of(encoding, one_hot=True)(codes)
     assert np.isfinite(matrix).all()
     return [error or row for row, error in zip(matrix.tolist(), errors.to_pylist(), strict=True)]
 
@@ -145,10 +148,10 @@ def mixed():
 def test_columns_are_matched_by_name(mixed):
     table = pa.table({"V": [[1, 2]], "other": [0], "x": [3], " T": ["1.5"]})
     matrix, _ = mixed.encode(table)
-    assert matrix.tolist() == [[0, 1, 0, 3, 1, 2]] and matrix.flags.c_contiguous
-    assert mixed.owner.tolist() == [0, 0, 0, 1, 2, 2]
-    assert mixed.indicator.tolist() == [True] * 3 + [False] * 3
-    assert mixed.encode(table.schema.empty_table())[0].shape == (0, 6)
+    assert matrix.tolist() == [[1, 3, 1, 2]] and matrix.flags.c_contiguous
+    assert mixed.owner.tolist() == [0, 1, 2, 2]
+    assert mixed.coded.tolist() == [True] + [False] * 3
+    assert mixed.encode(table.schema.empty_table())[0].shape == (0, 4)
     with pytest.raises(InputError, match="no column 'x'"):
         mixed.encode(table.drop_columns("x"))
     with pytest.raises(InputError, match="'v' holds int64, where the model needs lists"):
@@ -185,7 +188,7 @@ def test_json_round_trip(mixed):
         [{**NUMBER, "fill": [1e200]}],
         [{**TEXT, "levels": []}],
         [{**TEXT, "levels": ["a", "a"]}],
-        [{**TEXT, "levels": [str(n) for n in range(1001)]}],
+        [{**TEXT, "fill": [3]}],
         [{**BOOLEAN, "levels": ["a", "b"]}],
         [{**LIST, "length": 0}],
         [{**LIST, "length": 10**12}],

@@ -52,13 +52,15 @@ def test_labels_come_back_in_their_own_type(classes):
 def test_true_labels_that_are_missing_unseen_or_of_another_type(classes, cells, codes, labels):
     target = Target.of_classes("y", pa.array(classes))
     np.testing.assert_array_equal(target.encode(pa.array(cells)), codes)
-    assert target.label_column(pa.array(cells)).equals(pa.array(labels, target.label_type))
+    assert target.label_column(pa.array(cells), np.array(codes, float)).equals(
+        pa.array(labels, target.label_type)
+    )
 
 
 def test_regression_labels():
     target = Target(name="y", task="regression")
     cells = pa.array(["1.5", "NA", "many", "inf"])
-    assert target.label_column(cells).to_pylist() == [1.5, None, None, None]
+    assert target.label_column(cells, target.encode(cells)).to_pylist() == [1.5, None, None, None]
     assert (target.classes, target.class_names, target.label_type) == (None, (), pa.float64())
 
 

@@ -1,11 +1,12 @@
 import datetime as dt
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from bknn_dask import InputError, fit
-from bknn_dask.features.training_set import prepare
+from bknn_dask.features.preparation import prepare
 from bknn_dask.settings.model import ModelSettings
 from tests.support import SETTINGS
 
@@ -19,7 +20,9 @@ def cycle(*cells):
 
 
 def prepared(columns, **settings):
-    return prepare(pa.table({"x": X, "y": Y, **columns}), "y", ModelSettings.parse(settings), None)
+    table = pa.table({"x": X, "y": Y, **columns})
+    training, notes = prepare(table, "y", ModelSettings.parse(settings), None)
+    return SimpleNamespace(**vars(training), notes=tuple(notes))
 
 
 def notes(found):
@@ -68,7 +71,7 @@ def test_each_type_of_column_gets_its_kind():
     )
     kinds = "number text text boolean boolean number date date list list"
     assert list(found.encoding.kinds.values()) == kinds.split()
-    assert found.features[0].tolist() == [X[0], 0, 1, 1, 0, 0, 1, 0, 1, 1.5, 2, 1.5, 1, 2, 5, 6]
+    assert found.features[0].tolist() == [X[0], 1, 0, 1, 1, 1.5, 2, 1.5, 1, 2, 5, 6]
 
 
 @pytest.mark.parametrize(
@@ -116,7 +119,7 @@ def test_many_stray_words_need_a_decision():
     rooms = {"rooms": cycle("1", "2", "3", "4+")}
     with pytest.raises(InputError, match=r"'rooms' looks like numbers.*'4\+'.*`categorical`"):
         prepared(rooms)
-    assert prepared(rooms, categorical="rooms").encoding.width == 5
+    assert prepared(rooms, categorical="rooms").encoding.features[1].levels == ("1", "2", "3", "4+")
     assert len(prepared(rooms, numeric="rooms").rows) == 75
 
 
@@ -124,7 +127,7 @@ def test_codes_and_numbers_can_be_declared_to_be_the_other():
     columns = {"month": cycle("01", "02", "12"), "zone": cycle(3, 10)}
     assert "--numeric" in notes(prepared(columns))
     found = prepared(columns, numeric="month", categorical="zone")
-    assert found.features[:2, 1:].tolist() == [[1, 0, 1], [2, 1, 0]]
+    assert found.features[:2, 1:].tolist() == [[1, 1], [2, 0]]
 
 
 def test_na_as_a_level_or_a_class_is_pointed_out():
@@ -168,7 +171,7 @@ def test_imputing_takes_the_median_and_the_commonest_level():
         "v": cycle(None, [1, 5], [2, 6], [9, 9]),
     }
     found = prepared(columns, missing="impute")
-    expected = [np.median(X[1:]), 0, 1, 2, 6]
+    expected = [np.median(X[1:]), 1, 2, 6]
     assert (found.features[0].tolist(), len(found.rows)) == (expected, N)
     assert "Imputed 'town' in 25 training rows" in notes(found)
     holes = pa.table({name: pa.nulls(1) for name in columns})
@@ -185,10 +188,10 @@ def test_the_order_of_rows_changes_nothing():
         }
     )
     order = np.random.default_rng(1).permutation(N)
-    one, other = (
+    (one, one_notes), (other, other_notes) = (
         prepare(t, "y", ModelSettings(missing="impute"), None) for t in (table, table.take(order))
     )
-    assert (one.encoding, one.target, one.notes) == (other.encoding, other.target, other.notes)
+    assert (one.encoding, one.target, one_notes) == (other.encoding, other.target, other_notes)
     assert np.array_equal(one.features, other.features[np.argsort(order[other.rows])])
 
 
@@ -206,7 +209,11 @@ def test_the_order_of_rows_changes_nothing():
         ({"x": cycle({"a": 1})}, {"features": "x"}, "cannot be a feature: it holds struct"),
         ({"x": [f"${value:.2f}" for value in abs(X)]}, {}, "numbers with units.*`ignore`"),
         ({"x": cycle("01/02/2024", "01/03/2024")}, {}, "looks like dates.*cannot be read"),
-        ({"x": cycle(1, None), "z": cycle(None, 1)}, {}, "no row is usable.*--missing impute"),
+        (
+            {"x": cycle(1, None), "z": cycle(None, 1)},
+            {},
+            "no row is usable.*missing=.learn.*missing=.impute",
+        ),
         ({"y": pa.nulls(N)}, {}, "no row has a label"),
         ({"y": cycle([1])}, {}, "target 'y' cannot be of type list"),
     ],

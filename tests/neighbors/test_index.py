@@ -80,7 +80,7 @@ def duplicated_rows():
 
 
 def ordered(features, labels):
-    return np.column_stack([features, labels])[tie_order(features, labels)]
+    return np.column_stack([features, labels])[tie_order([*features.T, labels])]
 
 
 def test_tie_order_ignores_the_order_of_the_rows(duplicated_rows):
@@ -93,8 +93,8 @@ def test_tie_order_ignores_the_order_of_the_rows(duplicated_rows):
 
 def test_one_more_row_leaves_the_rest_in_order(duplicated_rows):
     features, labels = duplicated_rows
-    longer = tie_order(features, labels)
-    np.testing.assert_array_equal(longer[longer != 399], tie_order(features[:-1], labels[:-1]))
+    longer = tie_order([*features.T, labels])
+    np.testing.assert_array_equal(longer[longer != 399], tie_order([*features[:-1].T, labels[:-1]]))
 
 
 def test_no_class_fills_the_tied_places_first(duplicated_rows):

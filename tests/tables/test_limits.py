@@ -28,15 +28,25 @@ def words(count):
     return pa.array(ROWS % count).cast(pa.string()).dictionary_encode()
 
 
+def levelled(columns):
+    return parquet(**{f"x{n}": words(999 - n) for n in range(columns)})
+
+
+def many_levels(path):
+    codes = np.arange(limits.MAX_LEVELS + 1)
+    pq.write_table(pa.table({"y": codes % 2, "x": codes}), path)
+
+
 def unpacks_to_4_gb(start):
     return lambda path: put(path, gzip.compress(start) + gzip.compress(b"a" * 2**22) * 2**10)
 
 
 CASES = {
     "classes": (parquet(x=ROWS / 2, y=words(100_000)), "100,000 classes, and the limit is 1,000"),
-    "levels": (parquet(x=words(50_000)), "50,000 levels, and the limit is 1,000"),
-    "width": (parquet(**{f"x{n}": words(999) for n in range(11)}), "limit is 10,000"),
-    "model": (parquet(**{f"x{n}": words(999) for n in range(8)}), "limit on a model, 16 GiB"),
+    "levels": (many_levels, "1,000,001 levels, and the limit is 1,000,000", "--categorical", "x"),
+    "one-hot levels": (parquet(x=words(50_000)), "too many: 'x' has 50,000", "--metric", "cosine"),
+    "one-hot width": (levelled(11), "a column for each level", "--metric", "mahalanobis"),
+    "one-hot size": (levelled(8), "a column for each level", "--metric", "cosine"),
     "features": (wide(50_000), "limit on features is 10,000"),
     "columns": (wide(1_000_000), "more than 100,000 columns"),
     "header": (unpacks_to_4_gb(b""), "Line 1 is longer than the limit of 16 MiB"),
@@ -50,10 +60,10 @@ def cap_memory():
 
 @pytest.mark.parametrize("case", CASES)
 def test_past_a_limit(tmp_path, case):
-    write, message = CASES[case]
+    write, message, *options = CASES[case]
     write(tmp_path / "train")
     arguments = "fit", tmp_path / "train", "--target", "y", "--model", tmp_path / "model"
-    result = bknn_process(*arguments, preexec_fn=cap_memory)
+    result = bknn_process(*arguments, *options, preexec_fn=cap_memory)
     assert result.returncode == 2, result.stderr
     assert message in " ".join(result.stderr.split())
     assert "Traceback" not in result.stderr

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import InputError, RunError, tables
-from bknn_dask.features.training_set import prepare
+from bknn_dask.features.preparation import prepare
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.tables import formats
 from tests.tables.helpers import batches, kept, layouts, put, read, request, training
@@ -175,7 +175,7 @@ def test_a_stored_index_is_no_default_feature(tmp_path, name, form):
         {"x": [1.0, 2, 4], "y": ["a", "b", "a"]}, index=pd.Index([7, 3, 5], name=name)
     )
     getattr(frame, f"to_{form}")(tmp_path / f"a.{form}")
-    found = prepare(training(tmp_path), "y", ModelSettings(), None)
+    found, _ = prepare(training(tmp_path), "y", ModelSettings(), None)
     # Nothing in a CSV file tells a named index from any other column.
     assert found.encoding.names == (("customer", "x") if name and form == "csv" else ("x",))
 
@@ -184,7 +184,7 @@ def test_an_index_may_be_stored_in_some_training_files_only(tmp_path):
     frame = pd.DataFrame({"x": [1.0, 2, 4], "y": ["a", "b", "a"]})
     frame.to_parquet(tmp_path / "a.parquet")
     frame.iloc[[2, 0, 1]].to_parquet(tmp_path / "b.parquet")
-    assert prepare(training(tmp_path), "y", ModelSettings(), None).features.shape == (6, 1)
+    assert prepare(training(tmp_path), "y", ModelSettings(), None)[0].features.shape == (6, 1)
 
 
 def test_pandas_categories_are_one_hot_even_if_they_are_numbers(tmp_path):
@@ -192,7 +192,7 @@ def test_pandas_categories_are_one_hot_even_if_they_are_numbers(tmp_path):
     frame.to_parquet(tmp_path / "a.parquet")
     frame[:1].to_parquet(tmp_path / "b.parquet")
     for table in training(tmp_path), pa.Table.from_pandas(frame):
-        found = prepare(table, "y", ModelSettings(), None)
+        found, _ = prepare(table, "y", ModelSettings(), None)
         assert [feature.levels for feature in found.encoding.features] == [("10", "3"), ("1", "2")]
         assert found.target.classes.to_pylist() == [0, 1]
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import InputError, tables
-from bknn_dask.features.training_set import prepare
+from bknn_dask.features.preparation import prepare
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.tables.text import scan
 from tests.tables.helpers import batches, put, request, training

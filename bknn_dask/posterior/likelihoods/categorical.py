@@ -10,7 +10,14 @@ from bknn_dask.compiled.jit import kernel
 from bknn_dask.compiled.lanes import WIDTH, equal, load, splat, store
 from bknn_dask.posterior.hazards import LOG_ZERO, Cuts
 from bknn_dask.posterior.likelihood import STRENGTH, Family, Infer, Neighbors, Prior, Sample
-from bknn_dask.posterior.recursion import Work, gather, gather_boosts, make_work, publish
+from bknn_dask.posterior.recursion import (
+    Work,
+    gather,
+    gather_boosts,
+    gather_shrinks,
+    make_work,
+    publish,
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ def _probabilities(
 def _posterior(
     labels: Floats,
     priors: Floats,
+    strengths: Floats | None,
     rows: Integers,
     grows: Floats,
     stops: Floats,
@@ -64,18 +72,23 @@ def _posterior(
     """The recursion without logarithms: each run's weight is updated as a label joins it.
 
     A label of class c joins a run of l labels with the factor (a[c] + count of c) * grows[l].
-    A run of length l then ends with the chance stops[l - 1].
+    A run of length l then ends with the chance stops[l - 1]. Where each query has a total
+    pseudo-count of its own, `strengths` gives it, and `grows` leaves out 1 / (that + l).
     """
     y, weights, own_priors = work.labels, work.runs, work.beyond
-    last = rows.shape[1] - 1
+    last, shrinks = rows.shape[1] - 1, np.empty_like(weights)
     for first in range(0, len(rows), WIDTH):
         gather(labels, rows, first, y)
         gather(priors, rows, first, own_priors)
         gather_boosts(cuts, first, work.boosts)
+        if strengths is not None:
+            gather_shrinks(strengths, first, 0, shrinks)
         cut, total = splat(1.0), splat(1.0)
         for start in range(last, -1, -1):
             label, count = load(y, start), load(own_priors, start)
             opened = cut / total * count * grows[0, 0]
+            if strengths is not None:
+                opened *= load(shrinks, 0)
             keep = 1.0 / total
             if len(cuts.boosts):
                 keep *= exp(0.0 - load(work.boosts, start))
@@ -86,10 +99,28 @@ def _posterior(
                 kind = np.uint64(end == last)
                 count += equal(load(y, end), label)
                 weight = load(weights, end) * (count * (keep * grows[kind, np.uint64(length)]))
+                if strengths is not None:
+                    weight *= load(shrinks, length)
                 store(weights, end, weight)
                 total += weight
                 cut += weight * stops[kind, np.uint64(length)]
         publish(weights, cuts, first, k_posterior)
+
+
+def k_posterior(
+    labels: Floats, priors: Floats, strength: float | Floats, rows: Integers, cuts: Cuts
+) -> Floats:
+    """`priors` has the pseudo-count of each label's class. They add up to each query's strength."""
+    count, m = rows.shape
+    possible = cuts.reaches > LOG_ZERO
+    grows = np.exp(np.diff(cuts.reaches, prepend=0)) * possible
+    stops = np.exp(cuts.ends - cuts.reaches) * possible
+    own = strength if np.ndim(strength) else None
+    if own is None:
+        grows /= strength + np.arange(m)
+    out = np.empty((count, m + 1))
+    _posterior(labels, priors, own, rows, grows, stops, cuts, make_work(m), out)
+    return out
 
 
 def _build(prior: Prior, sample: Sample) -> Infer:
@@ -98,13 +129,7 @@ def _build(prior: Prior, sample: Sample) -> Infer:
     priors = concentrations[sample.labels.astype(int)]
 
     def infer(neighbors: Neighbors, cuts: Cuts) -> ClassPredictive:
-        count, m = neighbors.rows.shape
-        possible = cuts.reaches > LOG_ZERO
-        grows = np.exp(np.diff(cuts.reaches, prepend=0)) * possible
-        grows /= concentrations.sum() + np.arange(m)
-        stops = np.exp(cuts.ends - cuts.reaches) * possible
-        out = np.empty((count, m + 1))
-        _posterior(sample.labels, priors, neighbors.rows, grows, stops, cuts, make_work(m), out)
+        out = k_posterior(sample.labels, priors, concentrations.sum(), neighbors.rows, cuts)
         return ClassPredictive(out, sample.labels, neighbors.rows, concentrations)
 
     return infer

@@ -171,5 +171,6 @@ FAMILY = Family(
     search=lambda sample: normal.FAMILY.search(sample) | {"slope_precision": (1e-5, 1e4)},
     build=_build,
     most_neighbors=64,
+    uses_features=True,
     cost=6,
 )

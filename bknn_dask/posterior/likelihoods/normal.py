@@ -21,14 +21,15 @@ from bknn_dask.posterior.likelihood import (
     Sample,
 )
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import Work, gather, make_work, scatter, sum_runs
+from bknn_dask.posterior.recursion import Work, gather, gather_shrinks, make_work, scatter, sum_runs
 from bknn_dask.posterior.shapes import StudentT, log_gamma
 
 
 @kernel
-def _posterior(
+def recurse(
     labels: Floats,
     rows: Integers,
+    kappas: Floats | None,
     gains: Floats,
     shapes: Floats,
     constants: Floats,
@@ -41,16 +42,28 @@ def _posterior(
     """log M = constants[l - 1] - shapes[l - 1] log(1 + sum of e^2 (1 - gain) / 2).
 
     e is a label's prediction error. Labels are in units of root `scale`, from the prior mean.
+    Where each query has a kappa of its own, `kappas` takes the place of `gains`, and of their part
+    in `constants`.
     """
     m = rows.shape[1]
+    own_gains, own_constants = np.empty((m, WIDTH)), np.empty((m, WIDTH))
     for first in range(0, len(rows), WIDTH):
         gather(labels, rows, first, work.labels)
+        if kappas is not None:
+            gather_shrinks(kappas, first, 0, own_gains)
+            inverse_kappa = load(own_gains, 0)
+            gather_shrinks(kappas, first, 1, own_gains)
+            for i in range(m):
+                store(
+                    own_constants, i, constants[i] + 0.5 * log(load(own_gains, i) / inverse_kappa)
+                )
         for start in range(m - 1, -1, -1):
             mean, scale = splat(0.0), splat(1.0)
             for i in range(m - start):
                 error = load(work.labels, start + i) - mean
-                mean += error * gains[i]
-                scale += error * error * (0.5 - 0.5 * gains[i])
+                gain = splat(gains[i]) if kappas is None else load(own_gains, i)
+                mean += error * gain
+                scale += error * error * (0.5 - 0.5 * gain)
                 store(work.runs, start + i, scale)
                 if start == 0:
                     store(work.labels, i, mean)
@@ -58,9 +71,8 @@ def _posterior(
                 scatter(work.labels, first, means)
                 scatter(work.runs, first, scales)
             for i in range(m - start):
-                store(
-                    work.runs, start + i, constants[i] - shapes[i] * log(load(work.runs, start + i))
-                )
+                constant = splat(constants[i]) if kappas is None else load(own_constants, i)
+                store(work.runs, start + i, constant - shapes[i] * log(load(work.runs, start + i)))
             sum_runs(work, cuts, first, start, k_posterior)
 
 
@@ -82,7 +94,7 @@ def _build(prior: Prior, sample: Sample) -> Infer:
         gains = 1 / (kappa + np.arange(m + 1))
         by_length = gains[1:], shapes[1:], (log_gammas + 0.5 * np.log(kappa * gains))[1:]
         means, scales, out = (np.full((count, m + 1), start) for start in (0.0, 1.0, 0.0))
-        _posterior(labels, neighbors.rows, *by_length, cuts, make_work(m), means, scales, out)
+        recurse(labels, neighbors.rows, None, *by_length, cuts, make_work(m), means, scales, out)
         means *= unit
         scales *= prior["scale"] * (1 + gains) / shapes
         return Mixture(out, means, np.sqrt(scales, out=scales), student, prior["mean"])

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bknn_dask.arrays import Floats
+from bknn_dask.arrays import Floats, Mask, has_form
 from bknn_dask.errors import InputError
 from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.likelihood import Family, Infer, Neighbors, Prior, Sample
@@ -43,11 +42,23 @@ class Density:
     discrete: bool = False
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     support: Floats  # (labels,), increasing
     log_densities: Floats  # (labels, grid)
     weights: Floats  # (grid,)
-    discrete: bool
+    discrete: Mask  # (): 0 or 1
+
+    def is_sound(self) -> bool:
+        labels, grid = self.support.size, self.weights.size
+        return bool(
+            has_form(self.support, np.float64, labels)
+            and has_form(self.log_densities, np.float64, labels, grid)
+            and has_form(self.weights, np.float64, grid)
+            and has_form(self.discrete, np.uint8)
+            and min(labels - 1, grid) > 0
+            and min(np.diff(self.support).min(), self.weights.min()) > 0
+        )
 
 
 def tabulate(density: Density, labels: Floats) -> Table:
@@ -74,7 +85,7 @@ def tabulate(density: Density, labels: Floats) -> Table:
         support,
         logs.compress(weights > 0, axis=1),
         weights[weights > 0] / weights.sum(),
-        density.discrete,
+        np.array(density.discrete, np.uint8),
     )
 
 
@@ -145,7 +156,7 @@ def tabulated_family(table: Table) -> Family:
     masses /= masses.sum(axis=0)
     means = np.einsum("s,sg->g", values, masses)
     moments = np.stack([means, np.einsum("sg,sg->g", (values[:, None] - means) ** 2, masses)])
-    summaries = support, masses.cumsum(axis=0), moments, table.discrete
+    summaries = support, masses.cumsum(axis=0), moments, bool(table.discrete)
 
     def build(prior: Prior, sample: Sample) -> Infer:
         def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
@@ -160,6 +171,6 @@ def tabulated_family(table: Table) -> Family:
         search=lambda sample: {},
         build=build,
         label_rule=("values in the Density's support, with a density above 0", possible),
-        discrete=table.discrete,
+        discrete=bool(table.discrete),
         cost=12,
     )

@@ -8,16 +8,18 @@ from scipy.optimize import check_grad
 
 from bknn_dask import Density, fit
 from bknn_dask.learning.held_out import HeldOut
+from bknn_dask.learning.problem import Problem
 from bknn_dask.learning.weights import Weights, _batch_maker, _Objective
 from bknn_dask.settings.model import ModelSettings
 from tests.model.samples import NUMBERS, column, wavy, with_labels
 
 TRAIN, TEST = wavy(400, features=5), wavy(1500, seed=1, features=5)
+WEIGHTED = {"guide": "none", "scaling": "learned"}
 
 
 @pytest.fixture(scope="module")
 def learned():
-    return fit(TRAIN, "y", cores=2)
+    return fit(TRAIN, "y", cores=2, **WEIGHTED)
 
 
 def error(model):
@@ -47,7 +49,7 @@ def test_learning_disables_no_output(learned):
 
 def test_a_fit_ignores_row_order_and_cores(learned):
     shuffled = TRAIN.take(np.random.default_rng(0).permutation(len(TRAIN)))
-    assert fit(shuffled, "y", cores=1).settings == learned.settings
+    assert fit(shuffled, "y", cores=1, **WEIGHTED).settings == learned.settings
 
 
 def test_the_printed_options_reproduce_the_model(learned):
@@ -94,7 +96,10 @@ def test_every_likelihood_learns(name):
     }.get(name, y)
     density = Density(lambda y, centre: stats.norm.logpdf(y, centre, 0.3), np.linspace(-2, 4, 40))
     facts = fit(
-        with_labels(table, labels), "y", likelihood=density if name == "density" else name
+        with_labels(table, labels),
+        "y",
+        likelihood=density if name == "density" else name,
+        **WEIGHTED,
     ).describe()
     before, after = (facts["leave_one_out"][when] for when in ("before", "after"))
     if name == "categorical":
@@ -109,7 +114,7 @@ def test_a_text_column_gets_one_weight():
     kind, colour = random.choice(list("abc"), (2, 300))
     y = (kind == "a") * 3 + (kind == "b") + random.normal(size=300) / 5
     weights = fit(
-        {"kind": kind, "colour": colour, "y": y}, "y", likelihood="normal"
+        {"kind": kind, "colour": colour, "y": y}, "y", likelihood="normal", **WEIGHTED
     ).settings.feature_weight
     assert list(weights) == ["kind", "colour"]
     assert weights["kind"] >= weights["colour"]
@@ -155,10 +160,11 @@ def test_too_many_features_keep_standard_scaling():
 @pytest.mark.parametrize(("classes", "slopes"), [(False, 0), (False, 3), (True, 0)])
 def test_the_stand_ins_gradient(classes, slopes):
     train = with_labels(TRAIN, column(TRAIN, "y") > 0.5) if classes else TRAIN
-    problem = fit(train[:11], "y")._problem
-    given = ModelSettings(scaling="learned", feature_weight={"x2": 0.7})
-    held_out, everyone = HeldOut(problem, 11, 1), np.arange(11)
-    batch = _batch_maker(problem, np.arange(slopes), True)(everyone, held_out.search(given, 8).rows)
-    objective = _Objective(held_out, Weights(problem, given), [batch])
+    training = fit(train[:11], "y").training
+    given = ModelSettings(feature_weight={"x2": 0.7}, likelihood="normal", **WEIGHTED)
+    problem, held_out = Problem(training, given), HeldOut.of(training, 11, 1)
+    nearest = held_out.search(problem.stated, 8).rows
+    batch = _batch_maker(training, np.arange(slopes), True)(held_out.rows, nearest)
+    objective = _Objective(held_out, Weights(problem), [batch])
     x = np.random.default_rng(0).normal(size=5 + slopes) / 2
     assert check_grad(lambda x: objective(x)[0], lambda x: objective(x)[1], x) < 1e-5

@@ -1,0 +1,93 @@
+"""The matrix as distances and regressions take it: with no holes, and with levels on axes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers, Mask
+from bknn_dask.features.encoding import Encoding
+from bknn_dask.limits import MAX_ONE_HOT_LEVELS
+
+_NO_LEVEL = -2  # not even an unseen level has this code
+_MOST_COUNTED_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Each axis is a number, a level's code, or an indicator of one level or of a hole."""
+
+    encoding: Encoding
+    source: Integers  # the matrix's column
+    fill: Floats  # for a hole
+    level: Floats  # the code that an indicator marks, else NaN
+    coded: Mask
+
+    @classmethod
+    def of(cls, encoding: Encoding, *, one_hot: bool = False) -> Self:
+        """With `one_hot`, each level has an axis. A feature with too many gets a blank one."""
+        axes: list[tuple[int, float, float, bool]] = []
+        column = 0
+        for feature in encoding.features:
+            count = len(feature.levels)
+            if count and not one_hot:
+                axes.append((column, count, np.nan, True))
+            elif count > MAX_ONE_HOT_LEVELS:
+                axes.append((column, count, _NO_LEVEL, False))
+            elif count:
+                axes += [(column, count, c, False) for c in range(count + feature.keeps_holes)]
+            else:
+                fills = feature.fill or [0.0] * feature.width
+                axes += [(column + i, fill, np.nan, False) for i, fill in enumerate(fills)]
+                axes += [(column, np.inf, np.inf, False)] * feature.keeps_holes
+            column += feature.width
+        source, fill, level, coded = map(np.array, zip(*axes, strict=True))
+        return cls(encoding, source, fill.astype(float), level.astype(float), coded)
+
+    @cached_property
+    def owner(self) -> Integers:
+        """For each axis, the position of its feature."""
+        return self.encoding.owner[self.source]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        names = self.encoding.names
+        return tuple(names[owner] for owner in self.owner)
+
+    @cached_property
+    def indicator(self) -> Mask:
+        return ~np.isnan(self.level)
+
+    @cached_property
+    def _has_holes(self) -> bool:
+        return any(feature.keeps_holes for feature in self.encoding.features)
+
+    def __call__(self, features: Floats) -> Floats:
+        """The rows of a matrix on these axes."""
+        if not (self._has_holes or self.indicator.any()):
+            return features
+        values = features.take(self.source, axis=1)
+        if self._has_holes:
+            np.copyto(values, self.fill, where=np.isnan(values))
+        np.copyto(values, values == self.level, where=self.indicator)
+        return values
+
+    def standard_scales(self, values: Floats) -> Floats:
+        """1 / standard deviation, or 0 if constant. A feature's levels share one scale."""
+        variances = np.where(np.ptp(values, axis=0) > 0, values.var(axis=0), 0)
+        for axis in np.flatnonzero(self.coded):
+            variances[axis] = _level_variance(values[:, axis].astype(np.intp))
+        shared = np.bincount(self.owner, variances * self.indicator)[self.owner]
+        variances = np.where(self.indicator, shared, variances)
+        return np.where(variances > 1e-200, variances, np.inf) ** -0.5
+
+
+def _level_variance(codes: Integers) -> float:
+    """The summed variance of an indicator for each level."""
+    shares = np.bincount(codes) / len(codes)
+    if len(codes) * len(shares) > _MOST_COUNTED_CELLS:
+        return float(shares @ (1 - shares))
+    # Rounded as the indicators round it, since its last digit can decide a tie in distance.
+    indicators = (codes[:, None] == np.arange(len(shares))).astype(float)
+    return float(indicators.var(axis=0).cumsum()[-1])

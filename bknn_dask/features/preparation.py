@@ -1,0 +1,141 @@
+"""From a table to the rows, features and labels that a model is fitted on."""
+
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+
+from bknn_dask.errors import InputError
+from bknn_dask.features.columns import choose_features
+from bknn_dask.features.copies import find_originals
+from bknn_dask.features.encoding import LARGEST, Encoding, Feature
+from bknn_dask.features.target import Target
+from bknn_dask.features.task import read_labels
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
+from bknn_dask.settings.model import ModelSettings, Task
+from bknn_dask.spelling import option
+from bknn_dask.values.kinds import plain
+from bknn_dask.values.names import find_column, shown
+
+
+def prepare(
+    table: pa.Table, target: str, settings: ModelSettings, task: Task | None
+) -> tuple[TrainingSet, list[str]]:
+    """The usable rows in the table's order, which affects no choice, and notes on the choices."""
+    if table.num_rows == 0:
+        raise InputError("The training set is empty.")
+    notes: list[str] = []
+    target = find_column(table.column_names, target)
+    task, labels = read_labels(target, table.column(target), task or settings.implied_task, notes)
+    rows = np.flatnonzero(np.asarray(labels.is_valid()))
+    if labels.null_count:
+        notes.append(f"Left out {_rows(labels.null_count)} with no label.")
+
+    features = choose_features(table, target, settings, notes)
+    _check_size(features, len(rows))
+    table = table.select([feature.name for feature in features])
+    if len(rows) < table.num_rows:
+        table = pa.table({name: plain(table[name]).take(rows) for name in table.column_names})
+    if settings.missing != "skip":
+        features = [_with_fill(f, table, settings.missing == "learn", notes) for f in features]
+    encoding = Encoding(features=tuple(features))
+    matrix, errors = encoding.encode(table)
+    usable = np.asarray(errors.is_null())
+    if not usable.all():
+        notes.append(_report_errors(errors, _has_holes(encoding, table)))
+        rows, matrix = rows[usable], matrix[usable]
+    encoding = _without_unused_levels(encoding, matrix)
+
+    labels = labels.take(rows)
+    if task == "classification":
+        described = Target.of_classes(target, labels)
+    else:
+        described = Target(name=target, task=task)
+    codes = described.encode(labels).astype(float)
+    originals = find_originals(matrix, codes)
+    return TrainingSet(encoding, described, matrix, codes, rows.astype(np.int64), originals), notes
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} training row{'' if count == 1 else 's'}"
+
+
+def _check_size(features: list[Feature], rows: int) -> None:
+    width = sum(feature.width for feature in features)
+    widest = max(features, key=lambda feature: feature.width)
+    advice = f"The widest is {shown(widest.name)}, with {widest.width:,}: "
+    advice += f"{option('ignore')} leaves it out."
+    if width > MAX_FEATURES:
+        raise InputError(
+            f"The features take {width:,} columns once encoded, and the limit is "
+            f"{MAX_FEATURES:,}. {advice}"
+        )
+    if rows * width * 8 > MAX_MODEL_BYTES:
+        raise InputError(
+            f"{_rows(rows)} of {width:,} encoded columns are over the limit on a model, "
+            f"{MAX_MODEL_BYTES >> 30} GiB. {advice}"
+        )
+
+
+def _with_fill(feature: Feature, table: pa.Table, learn: bool, notes: list[str]) -> Feature:
+    """Holes get the commonest level, or the median, unless there are some to `learn` from."""
+    values, faults = feature.read(table.column(feature.name))
+    known = np.abs(values) <= LARGEST
+    if not known.any(axis=0).all():
+        raise InputError(
+            f"{shown(feature.name)} has no values in the labelled rows to impute from. "
+            f"Leave it out with {option('ignore')}."
+        )
+    if feature.levels:
+        fill = np.bincount(values[values >= 0].astype(int), minlength=1).argmax(
+            axis=0, keepdims=True
+        )
+    else:
+        fill = np.nanmedian(np.where(known, values, np.nan), axis=0)
+    holes = np.isnan(values).any(axis=1)
+    count = np.count_nonzero(holes if faults is None else holes & np.asarray(faults.is_null()))
+    if count and not learn:
+        notes.append(f"Imputed {shown(feature.name)} in {_rows(int(count))}.")
+    return feature.model_copy(
+        update={"fill": tuple(map(float, fill)), "keeps_holes": learn and bool(count)}
+    )
+
+
+def _without_unused_levels(encoding: Encoding, matrix: np.ndarray) -> Encoding:
+    """Drop the levels that only rows now left out had, and renumber the rest in `matrix`."""
+    features = list(encoding.features)
+    for column, owner in enumerate(encoding.owner):
+        feature, codes = features[owner], matrix[:, column]
+        if feature.kind != "text":
+            continue
+        known = codes >= 0
+        used = np.union1d(codes[known], feature.fill or ())
+        codes[known] = np.searchsorted(used, codes[known])
+        levels = tuple(feature.levels[int(code)] for code in used)
+        fill = feature.fill and (float(np.searchsorted(used, feature.fill[0])),)
+        features[owner] = feature.model_copy(update={"levels": levels, "fill": fill})
+    return Encoding(features=tuple(features))
+
+
+def _has_holes(encoding: Encoding, table: pa.Table) -> bool:
+    """Whether a row lacks a feature that nothing fills in."""
+    for feature in encoding.features:
+        if feature.fill is None:
+            values, faults = feature.read(table.column(feature.name))
+            holes = np.isnan(values).any(axis=1)
+            if (holes if faults is None else holes & np.asarray(faults.is_null())).any():
+                return True
+    return False
+
+
+def _report_errors(errors: pa.Array, holes: bool) -> str:
+    counts = Counter(errors.drop_null().to_pylist())
+    commonest = sorted(counts, key=lambda reason: (-counts[reason], reason))[:3]
+    reasons = ", ".join(f"{reason} ({counts[reason]:,})" for reason in commonest)
+    advice = " {} keeps rows with holes, and {} fills them in." * holes
+    if errors.null_count == 0:
+        advice = advice.format(option("missing", "learn"), option("missing", "impute"))
+        raise InputError(f"The training set is empty, as no row is usable: {reasons}.{advice}")
+    advice = advice.format("--missing learn", "--missing impute")
+    return f"Left out {_rows(counts.total())} for a feature: {reasons}.{advice}"

@@ -1,0 +1,95 @@
+"""What the curves are trained to lower: the loss of a soft vote among the rows near each one.
+
+The idea is that of neighbourhood components analysis. Beside its place, a row gets a trend: what
+a sum of curves says of its label. The neighbours need only explain what the trend leaves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+
+AXES = 16
+_SHARPNESS = 3.0
+_SMOOTHING = 1e-3
+
+
+@dataclass(frozen=True)
+class SoftVote:
+    """The objective. `labels` are standardised numbers (rows, 1), or one-hot classes."""
+
+    labels: Floats
+    trends: int  # the last axes of a row's outputs: none, one, or one for each class
+
+    def loss(self, outputs: Floats, rows: Integers, count: int) -> tuple[float, Floats]:
+        """Predict the first `count` of `rows` from the rest. Gives the gradient in `outputs`."""
+        places = outputs[:, :AXES] - outputs[:, :AXES].mean(axis=0)
+        ours, theirs, labels = places[:count], places[count:], self.labels[rows]
+        distances = _distances(ours, theirs)
+        weights = distances - distances.min(axis=1, keepdims=True)
+        weights *= -_SHARPNESS
+        np.exp(np.maximum(weights, -30, out=weights), out=weights)  # denormals would be slow
+        weights /= weights.sum(axis=1, keepdims=True)
+
+        vote = _vote_on_numbers if labels.shape[1] == 1 else _vote_on_classes
+        trend = outputs[:, AXES:] if self.trends else np.zeros_like(labels)
+        loss, by_weight, by_trend = vote(weights, labels, trend, count)
+
+        by_weight *= weights
+        by_weight /= distances
+        pull = np.vstack(
+            [
+                by_weight @ theirs - by_weight.sum(axis=1)[:, None] * ours,
+                by_weight.T @ ours - by_weight.sum(axis=0)[:, None] * theirs,
+            ]
+        )
+        return loss, np.hstack([_SHARPNESS * pull, by_trend[:, : self.trends]])
+
+
+def _distances(ours: Floats, theirs: Floats) -> Floats:
+    def widened(points: Floats, order: int) -> Floats:
+        squares = (points * points).sum(axis=1)
+        return np.column_stack([points, *[squares + 1e-4, np.ones_like(squares)][::order]])
+
+    left = widened(ours, 1)
+    left[:, :AXES] *= -2
+    squares = left @ widened(theirs, -1).T
+    return np.sqrt(np.maximum(squares, 1e-4, out=squares), out=squares)
+
+
+def _vote_on_numbers(
+    weights: Floats, labels: Floats, trend: Floats, count: int
+) -> tuple[float, Floats, Floats]:
+    """Half the log of the mean squared error; its gradient in the log weights, over the weights;
+    and its gradient in the trend."""
+    residuals = labels - trend
+    votes = weights @ residuals[count:]
+    errors = votes - residuals[:count]
+    square = float((errors**2).mean()) + 1e-9
+    slopes = errors / (count * square)
+    by_weight = np.hstack([slopes, -slopes * votes]) @ np.vstack(
+        [residuals[count:].T, np.ones_like(residuals[count:].T)]
+    )
+    return np.log(square) / 2, by_weight, np.vstack([slopes, -weights.T @ slopes])
+
+
+def _vote_on_classes(
+    weights: Floats, labels: Floats, trend: Floats, count: int
+) -> tuple[float, Floats, Floats]:
+    """The same for log loss: the trend's odds, times the votes found over the votes it expects."""
+    odds = np.exp(np.maximum(trend - trend.max(axis=1, keepdims=True), -30))
+    odds /= odds.sum(axis=1, keepdims=True)
+    voters = np.hstack([labels[count:], odds[count:]])
+    votes = weights @ voters
+    found, expected = np.hsplit(votes + _SMOOTHING, 2)
+    chances = odds[:count] * found / expected
+    chances /= chances.sum(axis=1, keepdims=True)
+    slopes = (chances - labels[:count]) / count
+    by_vote = np.hstack([slopes / found, -slopes / expected])
+    by_weight = by_vote @ voters.T
+    by_weight -= (by_vote * votes).sum(axis=1, keepdims=True)
+    by_odds = odds[count:] * (weights.T @ (-slopes / expected))
+    by_odds -= odds[count:] * by_odds.sum(axis=1, keepdims=True)
+    loss = -np.log((chances * labels[:count]).sum(axis=1)).mean()
+    return float(loss), by_weight, np.vstack([slopes, by_odds])

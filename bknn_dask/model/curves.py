@@ -1,0 +1,83 @@
+"""A sum of curves, one for each column. It serves as a distance, a trend and a linear guide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers, Mask, has_form
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Column c owns the entries `starts[c]` to `starts[c + 1]` of `knots` and `points`.
+
+    The first is its point for a hole. The rest have increasing knots, between which a number is
+    interpolated. A level's code is a knot, and a level that has none gets the point for a hole.
+    """
+
+    starts: Integers  # (columns + 1,)
+    coded: Mask  # (columns,): 1 where the column holds levels
+    knots: Floats  # (entries,)
+    points: Floats  # (entries, axes)
+
+    def at(self, features: Floats) -> Floats:
+        """The sum of each row's points: (rows, axes)."""
+        features = np.ascontiguousarray(features)
+        return _add_up(self.starts, self.coded, self.knots, self.points, features)
+
+    def is_sound(self, columns: int, axes: int) -> bool:
+        """Whether the kernel, which checks no bounds, stays within these arrays."""
+        starts, entries = self.starts, self.knots.size
+        return bool(
+            has_form(starts, np.int32, columns + 1)
+            and has_form(self.coded, np.uint8, columns)
+            and has_form(self.knots, np.float64, entries)
+            and has_form(self.points, np.float64, entries, axes)
+            and (starts[0], starts[-1]) == (0, entries)
+            and np.diff(starts.astype(np.int64)).min() >= 2
+            and np.abs(self.points).max() < 1e70
+            and np.abs(self.knots).max() < 1e110
+        )
+
+
+@strict_step
+def _locate(knots: Floats, start: int, stop: int, coded: bool, x: float) -> tuple[int, int, float]:
+    """The entries on either side of `x`, and how far it is from the first to the second."""
+    hole, low, high = start + 0, start + 1, stop - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if knots[middle] <= x else (low, middle - 1)
+    if np.isnan(x) or (coded and knots[low] != x):
+        return hole, hole, 0.0
+    if low == stop - 1 or x <= knots[low]:
+        return low, low, 0.0
+    return low, low + 1, (x - knots[low]) / (knots[low + 1] - knots[low])
+
+
+@strict_kernel
+def _add_up(starts: Integers, coded: Mask, knots: Floats, points: Floats, rows: Floats) -> Floats:
+    out = np.zeros((len(rows), points.shape[1]))
+    for row in range(len(rows)):
+        total = out[row]
+        for c in range(len(coded)):
+            a, b, share = _locate(knots, starts[c], starts[c + 1], coded[c], rows[row, c])
+            left, right = points[a], points[b]
+            for axis in range(len(total)):
+                total[axis] += left[axis] + share * (right[axis] - left[axis])
+    return out
+
+
+@strict_kernel
+def interpolation(
+    starts: Integers, coded: Mask, knots: Floats, rows: Floats
+) -> tuple[Integers, Floats]:
+    """For each row, the entries that it adds up and their weights: (rows, 2 * columns) each."""
+    entries = np.empty((len(rows), 2 * len(coded)), np.int32)
+    weights = np.empty(entries.shape, np.float32)
+    for row in range(len(rows)):
+        for c in range(len(coded)):
+            a, b, share = _locate(knots, starts[c], starts[c + 1], coded[c], rows[row, c])
+            entries[row, 2 * c], entries[row, 2 * c + 1] = a, b
+            weights[row, 2 * c], weights[row, 2 * c + 1] = 1 - share, share
+    return entries, weights

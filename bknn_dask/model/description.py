@@ -1,0 +1,44 @@
+"""The facts about a model that `bknn info` prints and an output folder records."""
+
+import math
+from typing import Any
+
+from bknn_dask.model.file import Contents
+from bknn_dask.settings.model import ModelSettings
+
+_SHOWN = (
+    *("guide", "hazard", "run_length_shape", "hazard_distance_rate", "outlier_prior"),
+    *("max_neighbors", "metric", "scaling", "copies"),
+)
+
+
+def describe(
+    contents: Contents, settings: ModelSettings, checksum: str, version: int
+) -> dict[str, Any]:
+    """`settings` has what was learned filled in."""
+    training, _, parameters, record = contents
+    names, trees = training.encoding.names, parameters.trees
+    return {
+        "checksum": checksum,
+        "format_version": version,
+        "target": training.target.name,
+        "task": training.target.task,
+        "classes": list(training.target.class_names) or None,
+        "training_rows": len(training),
+        "features": list(names),
+        "likelihood": parameters.likelihood or "density",
+        **{name: getattr(parameters, name) for name in _SHOWN},
+        "trees": len(trees.outputs) if trees else None,
+        "prior": {key: v if v < math.inf else "inf" for key, v in parameters.prior.items()},
+        "feature_weight": {name: parameters.feature_weight.get(name, 1.0) for name in names},
+        **record.model_dump(mode="json", exclude={"format_1_checksum"}),
+        "options": _without_implied(settings).as_options(),
+    }
+
+
+def _without_implied(settings: ModelSettings) -> ModelSettings:
+    """These settings state a hazard, which already means no guide and each copy."""
+    implied: dict[str, Any] = {"guide": "auto"} if settings.guide == "none" else {}
+    return settings.model_copy(
+        update=implied | ({"copies": None} if settings.copies == "each" else {})
+    )

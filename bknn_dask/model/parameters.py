@@ -1,0 +1,95 @@
+"""What a fit made: all that turns a training set into predictions."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.model.curves import Curves
+from bknn_dask.model.trees import Trees
+from bknn_dask.posterior.hazards import Hazard
+from bknn_dask.posterior.likelihood import Family, Sample
+from bknn_dask.posterior.likelihoods import family_named
+from bknn_dask.posterior.likelihoods.tabulated import Table, tabulated_family
+from bknn_dask.settings.model import ModelSettings
+
+PARTS: dict[str, Any] = {
+    "density": Table,
+    "curves": Curves,
+    "trend": Curves,
+    "plane": Curves,
+    "trees": Trees,
+}
+"""The parameters that are made of arrays, and the dataclass of each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """A number or a word means what the setting of its name means. While learning, None is open."""
+
+    likelihood: str | None
+    guide: str
+    prior: dict[str, float]
+    hazard: float | None
+    outlier_prior: float | None
+    hazard_distance_rate: float
+    run_length_shape: float | None
+    run_length_table: tuple[float, ...]
+    run_start: str
+    max_neighbors: int | None
+    metric: str
+    minkowski_p: float
+    scaling: str | None
+    feature_weight: dict[str, float]
+    copies: str | None
+    density: Table | None = None  # the user's own, in place of a likelihood
+    curves: Curves | None = None  # the distance
+    trend: Curves | None = None  # learned with it, for a guided regression
+    plane: Curves | None = None  # the guide `linear`
+    trees: Trees | None = None
+
+    @classmethod
+    def of(cls, settings: ModelSettings, **parts: Any) -> Self:
+        return cls(**{name: getattr(settings, name) for name in NUMBERS}, **parts)
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in NUMBERS}
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        return {name: part for name in PARTS if (part := getattr(self, name)) is not None}
+
+    @property
+    def m(self) -> int:
+        return self.max_neighbors or 0
+
+    @property
+    def is_guided(self) -> bool:
+        return self.guide != "none"
+
+    def hazards(self) -> Hazard:
+        return Hazard(
+            self.hazard or 0.0,
+            self.outlier_prior or 0.0,
+            self.hazard_distance_rate,
+            self.run_length_shape,
+            self.run_length_table,
+            self.run_start == "fresh",
+            far_is_outlier=not self.is_guided,
+        )
+
+    def family(self) -> Family:
+        if self.density is not None:
+            return tabulated_family(self.density)
+        return family_named(f"guided-{self.likelihood}" if self.is_guided else str(self.likelihood))
+
+    def voters(self, training: TrainingSet) -> TrainingSet:
+        """The rows that can be neighbours."""
+        return training.without_copies if self.copies == "once" else training
+
+
+NUMBERS = tuple(field.name for field in fields(Parameters) if field.name not in PARTS)
+
+
+def sample_for(family: Family, training: TrainingSet) -> Sample:
+    return training.sample_with_features if family.uses_features else training.sample

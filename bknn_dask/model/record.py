@@ -1,0 +1,36 @@
+"""What a fit says about itself. None of it changes a prediction."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class LeaveOneOut(_Record):
+    """Scores on held-out training rows, with the starting settings and with the learned ones."""
+
+    rows: int
+    before: dict[str, float]
+    after: dict[str, float]
+
+
+class Candidate(_Record):
+    """A model that the fit tried, and its scores on the same held-out rows as the others."""
+
+    guide: str
+    scaling: str
+    likelihood: str
+    scores: dict[str, float]
+    chosen: bool
+
+
+class FitRecord(_Record):
+    """How a model came by its parameters."""
+
+    learned: tuple[str, ...] = ()
+    leave_one_out: LeaveOneOut | None = None
+    notes: tuple[str, ...] = ()
+    candidates: tuple[Candidate, ...] = ()
+    format_1_checksum: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
+    """What a model that was first stored in format 1 is still known by."""

@@ -1,0 +1,33 @@
+"""What the guided likelihoods share: a prior whose strength follows the nearest neighbour."""
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.posterior.likelihood import POSITIVE, GuidedPredictive, Neighbors, Prior, Range
+
+KEYS: dict[str, Range] = {"unit_distance": POSITIVE, "strength_growth": (-8, 8), "match": (1e-6, 1)}
+DEFAULTS = {"unit_distance": 1.0, "strength_growth": 0.5, "match": 1.0}
+SEARCH: dict[str, Range] = {"strength_growth": (-1, 5)}
+_NEAREST, _FARTHEST = 0.02, 10
+
+
+def by_nearness(value: float | Floats, power: float, prior: Prior, neighbors: Neighbors) -> Floats:
+    """`value` for each query, grown by a power of its distance to the nearest training row."""
+    nearest = neighbors.distances[:, 0]
+    relative = np.minimum(_NEAREST + nearest / prior["unit_distance"], _FARTHEST)
+    return value * relative**power * np.where(nearest == 0, prior["match"], 1)
+
+
+def strengths_of(strength: float, prior: Prior, neighbors: Neighbors) -> Floats:
+    return by_nearness(strength, prior["strength_growth"], prior, neighbors).clip(1e-5, 1e9)
+
+
+def own_rows(neighbors: Neighbors) -> Integers:
+    """Lets a kernel gather from values that were laid out for each query."""
+    return np.arange(neighbors.rows.size, dtype=np.uint32).reshape(neighbors.rows.shape)
+
+
+def neighbor_share(predictive: GuidedPredictive) -> Floats:
+    """The posterior mean of k / (k + strength): the labels' weight against the guide."""
+    k = np.arange(predictive.k_posterior.shape[1], dtype=float)
+    return np.einsum("ij,ij->i", predictive.k_posterior, k / (k + predictive.strengths[:, None]))

@@ -1,0 +1,100 @@
+"""`normal` with a prior for each query, centred on what the guide says of it."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from typing import cast
+
+import numpy as np
+
+from bknn_dask.arrays import Floats
+from bknn_dask.posterior import guided
+from bknn_dask.posterior.hazards import Cuts
+from bknn_dask.posterior.likelihood import (
+    POSITIVE,
+    STRENGTH,
+    Family,
+    Infer,
+    Neighbors,
+    Prior,
+    Range,
+    Sample,
+)
+from bknn_dask.posterior.likelihoods import normal
+from bknn_dask.posterior.mixture import Mixture
+from bknn_dask.posterior.recursion import make_work
+
+_NEARBY = 16  # neighbours, whose distance from the guide suggests the local noise
+
+
+@dataclass(frozen=True)
+class _Predictive(Mixture):
+    strengths: Floats = field(kw_only=True)
+
+
+def offsets_of(labels: Floats, neighbors: Neighbors) -> Floats:
+    """The neighbours' labels, carried along the trend to the query, less the guide's number."""
+    offsets = labels[neighbors.rows] - cast(Floats, neighbors.guide)
+    return offsets if neighbors.shifts is None else offsets + neighbors.shifts
+
+
+def local_squares(offsets: Floats) -> Floats:
+    nearby = np.ascontiguousarray(offsets[:, :_NEARBY])
+    return np.einsum("ij,ij->i", nearby, nearby) / nearby.shape[1]
+
+
+def _build(prior: Prior, sample: Sample) -> Infer:
+    tables = cache(lambda m: normal.shape_tables(prior["shape"], m))
+    origin = float(sample.labels[0])
+
+    def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
+        count, m = neighbors.rows.shape
+        shapes, log_gammas, student = tables(m)
+        offsets = offsets_of(sample.labels, neighbors)
+        kappas = guided.strengths_of(prior["kappa"], prior, neighbors)
+        scale = prior["scale"] + prior["local_scale"] * local_squares(offsets)
+        units = np.sqrt(guided.by_nearness(scale, prior["scale_growth"], prior, neighbors))[:, None]
+        units = np.maximum(units, 1e-8 * sample.spread)
+        offsets /= units
+
+        means, scales, out = (np.full((count, m + 1), start) for start in (0.0, 1.0, 0.0))
+        by_length = np.empty(m), shapes[1:], log_gammas[1:]
+        rows, work = guided.own_rows(neighbors), make_work(m)
+        normal.recurse(offsets.ravel(), rows, kappas, *by_length, cuts, work, means, scales, out)
+        means *= units
+        means += cast(Floats, neighbors.guide) - origin
+        scales *= (1 + 1 / (kappas[:, None] + np.arange(m + 1))) / shapes
+        np.sqrt(scales, out=scales)
+        scales *= prior["width"] * units
+        # A query like none of its neighbours is as uncertain as the labels are as a whole.
+        scales[:, 0] = sample.spread * max(1 - 1 / prior["shape"], 0.05) ** 0.5
+        return _Predictive(out, means, scales, student, origin, strengths=kappas)
+
+    return infer
+
+
+def _defaults(sample: Sample) -> dict[str, float]:
+    own = {"kappa": 3.0, "shape": 2.5, "scale": 0.1 * sample.spread**2, "local_scale": 0.8}
+    return guided.DEFAULTS | own | {"scale_growth": 0.7, "width": 0.85}
+
+
+def _search(sample: Sample) -> dict[str, Range]:
+    scale = 1e-12 * sample.spread**2, 100 * sample.spread**2
+    own = {"kappa": (0.003, 1000), "shape": (1.1, 60), "scale": scale, "local_scale": (1e-3, 100)}
+    return guided.SEARCH | own | {"scale_growth": (0, 4), "width": (0.1, 4)}
+
+
+FAMILY = Family(
+    keys={
+        "kappa": STRENGTH,
+        "shape": (1e-3, 1e6),
+        "scale": POSITIVE,
+        "local_scale": (0, 1e6),
+        "scale_growth": (-8, 8),
+        "width": (1e-3, 1e3),
+        **guided.KEYS,
+    },
+    defaults=_defaults,
+    search=_search,
+    build=_build,
+    most_neighbors=96,
+)
