@@ -1,143 +1,222 @@
-"""Accuracy of `fit` with no options, beside tuned scikit-learn models. Reads $BKNN_DATA."""
+"""Accuracy, doubt and cost of `fit`, given only the task and `missing="learn"`. Reads $BKNN_DATA."""
 
 import argparse
-import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from sklearn import datasets
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
-from sklearn.metrics import log_loss, roc_auc_score, root_mean_squared_error
-from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_predict
-from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import StandardScaler
+from scipy.stats import gmean
+from sklearn.metrics import roc_auc_score, root_mean_squared_error
+from sklearn.neighbors import NearestNeighbors
 
 import bknn_dask
-from benchmarks.measure import print_machine, print_table
-from bknn_dask.estimators import BayesianKNNClassifier
+from benchmarks import peers, sets
+from benchmarks.measure import BKNN, print_machine, print_table, run
+from bknn_dask.report import evaluate
 
-SETS = ("power-plant", "concrete", "energy", "yacht", "kin8nm", "wine-quality-red")
-
-
-def data_file(name: str) -> pd.DataFrame:
-    return pd.read_csv(Path(os.environ["BKNN_DATA"], name))
+STANDARD = ("concrete", "energy", "yacht", "kin8nm", "power-plant", "wine-quality-red")
+NOT_AVERAGED = "naval"  # a simulator's output, where neighbours beat trees more than tenfold
 
 
-def splits(name: str, count: int) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    table, tests = data_file(f"{name}/data.csv"), data_file(f"{name}/test_rows.csv")
-    for split in range(count):
-        rows = tests["row"][tests["split"] == split]
-        yield table.drop(rows), table.loc[rows]
+@dataclass
+class Trial:
+    """One default fit, judged on its test rows."""
 
+    train: pd.DataFrame
+    test: pd.DataFrame
+    task: str
 
-def tuned_knn(estimator: object, scoring: str) -> GridSearchCV:
-    grid = {
-        "knn__n_neighbors": [1, 2, 3, 5, 7, 10, 15, 20, 30, 50],
-        "knn__weights": ["uniform", "distance"],
-    }
-    return GridSearchCV(
-        Pipeline([("scale", StandardScaler()), ("knn", estimator)]), grid, scoring=scoring
-    )
+    def __post_init__(self) -> None:
+        self.target, started = self.train.columns[-1], time.perf_counter()
+        self.model = bknn_dask.fit(self.train, self.target, task=self.task, missing="learn")
+        self.seconds = time.perf_counter() - started
 
+    @cached_property
+    def found(self) -> pd.DataFrame:
+        interval = 0.9 if self.task == "regression" else None
+        return self.model.predict(self.test, labels=self.target, interval=interval)
 
-def regression(name: str, count: int) -> list[str]:
-    peers = (
-        tuned_knn(KNeighborsRegressor(), "neg_mean_squared_error"),
-        RandomForestRegressor(n_jobs=-1, random_state=0),
-        HistGradientBoostingRegressor(random_state=0),
-    )
-    figures = []
-    for train, test in splits(name, count):
-        y, start = train.columns[-1], time.perf_counter()
-        model = bknn_dask.fit(train, target=y, task="regression" if "wine" in name else None)
-        seconds = time.perf_counter() - start
-        found = model.predict(test, labels=y, interval=0.9)
-        predictions = [found["prediction"]]
-        predictions += [
-            p.fit(train.drop(columns=y), train[y]).predict(test.drop(columns=y)) for p in peers
+    @property
+    def loss(self) -> float:
+        """The root mean squared error, or the log loss."""
+        if self.task == "regression":
+            return root_mean_squared_error(self.found["label"], self.found["prediction"])
+        return -self.found["log_predictive"].clip(np.log(peers.LEAST_PROBABILITY)).mean()
+
+    @property
+    def error(self) -> float:
+        return (self.found["prediction"] != self.found["label"]).mean()
+
+    @property
+    def doubt(self) -> list[float]:
+        """The stated standard deviation over the real one, coverage in %, and log likelihood."""
+        found = self.found
+        return [
+            np.sqrt((found["prediction_sd"] ** 2).mean()) / self.loss,
+            100 * found["label"].between(found["lower"], found["upper"]).mean(),
+            found["log_predictive"][:3000].mean(),
         ]
-        figures.append(
-            [
-                *(root_mean_squared_error(test[y], each) for each in predictions),
-                (found["prediction"] - test[y]).abs().mean(),
-                found["log_predictive"].mean(),
-                100 * test[y].between(found["lower"], found["upper"]).mean(),
-                seconds,
-            ]
+
+
+def suite(arguments: argparse.Namespace) -> None:
+    reference = sets.data_file("suite/reference.csv").set_index("name")
+    reference = reference.loc[arguments.tables or reference.index]
+    rivals = {"catboost": "CatBoost", "lightgbm": "LightGBM", "tuned_knn": "tuned k-NN"}
+    rivals["release"] = "bknn 0.1"
+    figures, doubts = {}, []
+
+    def rows() -> Iterator[list[str]]:
+        for name, known in reference.iterrows():
+            trial, theirs = Trial(*sets.one_split(f"suite/{name}"), known["task"]), dict(known)
+            for peer in peers.PEERS if arguments.peers else ():
+                theirs[peer] = peers.loss_of(peer, trial.train, trial.test, trial.task)
+            figures[name] = [*(trial.loss / theirs[each] for each in rivals), trial.seconds]
+            if trial.task == "regression":
+                doubts.append([name, *_shown(*trial.doubt, known["release_log_likelihood"])])
+            chosen = f"{trial.model.settings.guide}, {trial.model.settings.scaling}"
+            share = trial.found.get("neighbor_share", np.ones(1)).mean()
+            yield [name, *_shown(trial.loss), *ratios(figures[name]), chosen, f"{share:.2f}"]
+        averaged = [each for name, each in figures.items() if name != NOT_AVERAGED]
+        yield ["Geometric mean", "", *ratios(gmean(averaged)), "", ""]
+        yield ["Worst", "", *ratios(np.max(list(figures.values()), axis=0)), "", ""]
+
+    def ratios(values: list[float]) -> list[str]:
+        return [*(f"{each:.3f}" for each in values[:-1]), f"{values[-1]:.0f}"]
+
+    over = [f"Over {name}" for name in rivals.values()]
+    print_table(["Table", "Loss", *over, "Fit (s)", "Chosen", "Neighbours' share"], rows())
+    print_table(["Table", "sd / RMSE", "Coverage (%)", "Log likelihood", "bknn 0.1's"], doubts)
+
+
+def splits(arguments: argparse.Namespace) -> None:
+    def row(name: str) -> list[str]:
+        trials = (
+            Trial(*each, "regression") for each in sets.standard_splits(name, arguments.splits)
         )
-    return [name, *(f"{figure:#.3g}" for figure in np.mean(figures, axis=0))]
-
-
-def classification() -> Iterator[list[str]]:
-    models = BayesianKNNClassifier(n_jobs=-1), tuned_knn(KNeighborsClassifier(), "neg_brier_score")
-    train, test = data_file("ripley/train.csv"), data_file("ripley/test.csv")
-    labels, truth = train.pop("yc"), test.pop("yc")
-    found = [model.fit(train, labels).predict_proba(test) for model in models]
-    yield ["Ripley, error", *(f"{(p.argmax(axis=1) != truth).mean():.3f}" for p in found)]
-    yield ["Ripley, log loss", *(f"{log_loss(truth, p):.3f}" for p in found)]
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
-    for name in "iris", "wine", "breast_cancer", "digits":
-        x, y = getattr(datasets, f"load_{name}")(return_X_y=True)
-        found = [
-            cross_val_predict(model, x, y, cv=folds, method="predict_proba") for model in models
+        return [
+            name,
+            *_shown(*np.mean([[t.loss, *t.doubt[1:], t.seconds] for t in trials], axis=0)),
         ]
-        briers = [((p - np.eye(p.shape[1])[y]) ** 2).sum(axis=1).mean() for p in found]
-        yield [f"{name}, Brier score", *(f"{brier:.4f}" for brier in briers)]
+
+    header = ["Data", "RMSE", "Coverage (%)", "Log likelihood", "Fit (s)"]
+    print_table(header, map(row, arguments.tables or STANDARD))
 
 
-def robustness() -> Iterator[list[str]]:
-    """On the power plant's first split."""
-    (train, test), random = next(splits("power-plant", 1)), np.random.default_rng(0)
-    model = bknn_dask.fit(train, target="PE")
+def classes(arguments: argparse.Namespace) -> None:
+    def row(name: str, split: sets.Split) -> list[str]:
+        trial = Trial(*split, "classification")
+        judged = evaluate(trial.test, trial.model)
+        figures = trial.error, trial.loss, judged.bknn["calibration_error"]
+        return [
+            name,
+            *_shown(*figures, judged.plain_knn["error"], _best_vote(*split), trial.seconds),
+        ]
 
-    def error(model: bknn_dask.Model, table: pd.DataFrame) -> float:
-        return root_mean_squared_error(table["PE"], model.predict(table)["prediction"])
+    tables = {
+        "Sentence embeddings": sets.one_split("embeddings"),
+        "Ripley": sets.one_split("ripley", "csv"),
+        "Overlapping classes": sets.overlapping_classes(),
+    }
+    header = ["Data", "Error", "Log loss", "Calibration error", "Tuned k-NN's error"]
+    print_table([*header, "Best vote's error", "Fit (s)"], map(row, tables, tables.values()))
 
+
+def _best_vote(train: pd.DataFrame, test: pd.DataFrame) -> float:
+    """The error of an unscaled plain vote, at the k up to 200 that suits the test rows best."""
+    x, new = (
+        np.column_stack([np.stack(t[name]) for name in t.columns[:-1]]) for t in (train, test)
+    )
+    names, labels = np.unique(train.iloc[:, -1], return_inverse=True)
+    nearest = NearestNeighbors(n_neighbors=200).fit(x).kneighbors(new, return_distance=False)
+    winners = np.eye(len(names), dtype=np.int16)[labels[nearest]].cumsum(axis=1).argmax(axis=2)
+    return (names[winners] != test.iloc[:, [-1]].to_numpy()).mean(axis=0).min()
+
+
+def robustness(arguments: argparse.Namespace) -> None:
+    print_table(["Trial", "Result"], _robustness())
+
+
+def _robustness() -> Iterator[list[str]]:
+    for name, task in ("phoneme", "classification"), ("abalone", "regression"):
+        train, test = sets.one_split(f"suite/{name}")
+        change = Trial(pd.concat([train] * 3), test, task).loss / Trial(train, test, task).loss - 1
+        yield [f"{name}: change in loss with every training row three times", f"{change:+.1%}"]
+
+    (train, test), random = next(sets.standard_splits("power-plant", 1)), np.random.default_rng(0)
+    plain = Trial(train, test, "regression")
     wrong = np.isin(np.arange(len(test)), random.choice(len(test), len(test) // 100, replace=False))
     shifts = wrong * random.choice([-1, 1], len(test)) * random.uniform(20, 30, len(test))
-    found = model.predict(test.assign(PE=test["PE"] + shifts), labels="PE")
-    yield ["AUC for planted labels", f"{roc_auc_score(wrong, found['outlier_probability']):.4f}"]
+    found = plain.model.predict(test.assign(PE=test["PE"] + shifts), labels="PE")
+    yield [
+        "power-plant: AUC for planted labels",
+        f"{roc_auc_score(wrong, found['outlier_probability']):.3f}",
+    ]
 
     noisy = [
-        t.assign(**{f"noise{i}": random.normal(size=len(t)) for i in range(10)})
+        pd.DataFrame(random.normal(size=(len(t), 10)), t.index).add_prefix("noise").join(t)
         for t in (train, test)
     ]
-    rise = error(bknn_dask.fit(noisy[0], target="PE"), noisy[1]) / error(model, test) - 1
-    yield ["Change in RMSE with ten columns of noise", f"{rise:+.1%}"]
+    rise = Trial(*noisy, "regression").loss / plain.loss - 1
+    yield ["power-plant: change in RMSE with ten columns of noise", f"{rise:+.1%}"]
 
     mistyped = train.copy()
     for column in range(4):
         mistyped.iloc[column, column] *= 10
-    model = bknn_dask.fit(mistyped, target="PE")
-    targets = pd.concat(
-        [test, *(test.assign(**{name: test[name] * 10}) for name in train.columns[:4])]
-    )
-    predictions = model.predict(targets)["prediction"]
-    yield ["Training labels", f"{train['PE'].min():.0f} to {train['PE'].max():.0f}"]
+    queries = pd.concat([test, *(test.assign(**{n: test[n] * 10}) for n in train.columns[:4])])
+    found = Trial(mistyped, queries, "regression").found["prediction"]
+    yield ["power-plant: training labels", f"{train['PE'].min():.0f} to {train['PE'].max():.0f}"]
     yield [
-        "Predictions, with features mistyped tenfold",
-        f"{predictions.min():.0f} to {predictions.max():.0f}",
+        "power-plant: predictions, with features mistyped tenfold",
+        f"{found.min():.0f} to {found.max():.0f}",
     ]
+
+
+def large(arguments: argparse.Namespace) -> None:
+    def row(name: str, shape: tuple[int, int, list[int]]) -> list[str]:
+        with TemporaryDirectory() as folder:
+            train, new, model, output = (Path(folder, each) for each in ("t", "n", "m", "o"))
+            sets.mixed_columns(*shape).to_parquet(train)
+            sets.mixed_columns(20_000, *shape[1:], seed=1).to_parquet(new)
+            fit = run([*BKNN, "fit", train, "--target", "target", "--model", model])
+            score = run([*BKNN, "score", new, "--model", model, "--output", output])
+            figures = fit.seconds, fit.peak_mb, model.stat().st_size / 1e6, score.peak_mb
+            return [name, *(f"{each:,.0f}" for each in figures)]
+
+    tables = {
+        "200,000 rows: 10 numbers, and text of 900 levels": (200_000, 10, [900]),
+        "1,000,000 rows: 14 numbers, and 6 text columns": (10**6, 14, [2, 3, 8, 20, 50, 300]),
+    }
+    header = ["Training set", "Fit (s)", "Its memory (MB)", "Model (MB)", "Scoring's memory (MB)"]
+    print_table(header, map(row, tables, tables.values()))
+
+
+def _shown(*figures: float) -> list[str]:
+    return [f"{figure:,.0f}" if abs(figure) >= 1000 else f"{figure:#.4g}" for figure in figures]
+
+
+PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
+    part.__name__: part for part in (suite, splits, classes, robustness, large)
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*SETS, "classification", "robustness"])
-    parser.add_argument("--splits", type=int, default=20)
+    parser.add_argument("parts", nargs="*", help=f"Some of {', '.join(PARTS)}. Default: all.")
+    parser.add_argument("--tables", nargs="+", help="Only these, of `suite` or of `splits`.")
+    parser.add_argument("--splits", type=int, default=20, help="How many of the standard splits.")
+    parser.add_argument("--peers", action="store_true", help="Run the suite's peers again.")
     arguments = parser.parse_args()
     print_machine()
-    if names := [name for name in arguments.parts if name in SETS]:
-        header = ["Data", "bknn", "Tuned k-NN", "Random forest", "Boosted trees"]
-        header += ["MAE", "Log likelihood", "Coverage (%)", "Fit (s)"]
-        print_table(header, (regression(name, arguments.splits) for name in names))
-    if "classification" in arguments.parts:
-        print_table(["Data", "bknn", "Tuned k-NN"], classification())
-    if "robustness" in arguments.parts:
-        print_table(["Power plant", "Result"], robustness())
+    for task, target in ("regression", np.sin), ("classification", np.sign):  # compiles the kernels
+        rows = sets.mixed_columns(200, 3, [3])
+        Trial(rows.assign(target=target(rows["target"])), rows, task)
+    for name in arguments.parts or PARTS:
+        PARTS[name](arguments)
 
 
 if __name__ == "__main__":

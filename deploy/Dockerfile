@@ -10,6 +10,11 @@ RUN python -m venv /opt/bknn \
     && /opt/bknn/bin/pip install --no-cache-dir ".[${EXTRAS}]"
 
 FROM python:3.11-slim
+# LightGBM needs OpenMP's runtime. Debian keeps only its latest build, so that cannot be pinned.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libgomp1 \
+    && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/bknn /opt/bknn
 # Any user may write to these, and a new volume inherits that, so `--user` needs no other change.
 RUN install --directory --mode=1777 /var/cache/bknn /run/bknn /data \

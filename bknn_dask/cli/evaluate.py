@@ -16,7 +16,12 @@ if TYPE_CHECKING:
     from bknn_dask.report import Evaluation
 
 _REASONS_SHOWN = 5
-_WINNERS = {"bknn": "bknn", "plain_knn": "plain k-NN", None: "too close to call"}
+_WINNERS = {
+    "bknn": "bknn",
+    "plain_knn": "plain k-NN",
+    "guide": "the guide",
+    None: "too close to call",
+}
 
 
 @click.command("evaluate", cls=Command)
@@ -25,7 +30,7 @@ _WINNERS = {"bknn": "bknn", "plain_knn": "plain k-NN", None: "too close to call"
 @json_flag
 @click.pass_obj
 def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
-    """Judge a model on labelled rows, beside plain k-NN.
+    """Judge a model on labelled rows, beside its guide alone and plain k-NN.
 
     INPUTS are files, folders, globs or URLs, with rows that the model was not fitted to.
     """
@@ -36,17 +41,22 @@ def command(reporter: Reporter, as_json: bool, **values: Any) -> None:
     if as_json:
         print_json(found.to_dict())
         return
-    click.echo(columns(list(_table(found)), "<>><") + "\n")
+    click.echo(columns(list(_table(found)), "<>><><" if found.guide else "<>><") + "\n")
     print_facts(_facts(found))
 
 
 def _table(found: "Evaluation") -> Iterator[list[str]]:
     from bknn_dask.report.metrics import TITLES, worded
 
-    yield ["", "bknn", "Plain k-NN", "Better"]
+    yield ["", "bknn", "Plain k-NN", "Better", *["Guide alone", "Better"] * bool(found.guide)]
     for name, ours in found.bknn.items():
         winner = _WINNERS[found.winner(name)] if found.standard_errors.get(name) is not None else ""
-        yield [TITLES[name], worded(name, ours), worded(name, found.plain_knn[name]), winner]
+        row = [TITLES[name], worded(name, ours), worded(name, found.plain_knn[name]), winner]
+        if found.guide:
+            compared = (found.guide_standard_errors or {}).get(name) is not None
+            row.append(worded(name, found.guide[name]) if name in found.guide else "")
+            row.append(_WINNERS[found.winner_against_guide(name)] if compared else "")
+        yield row
 
 
 def _facts(found: "Evaluation") -> Iterator[tuple[str, str]]:
@@ -60,10 +70,12 @@ def _facts(found: "Evaluation") -> Iterator[tuple[str, str]]:
         f"k = {found.plain_k}, the best by leave-one-out on the training set; "
         f"scaling {found.plain_scaling}",
     )
+    if found.guide:
+        yield "Guide alone", f"{found.guide_name}, before the neighbours correct it"
     if found.interval:
         yield (
             "Intervals",
             f"meant to cover {found.interval * 100:g}%; plain k-NN's assume normal errors",
         )
-    yield "Better", "ahead by more than two standard errors"
+    yield "Better", "of bknn and the method to the left, the one ahead by two standard errors"
     yield from note_facts(found.notes)

@@ -71,19 +71,40 @@ def _facts(found: "Explanation") -> Iterator[tuple[str, str]]:
     result, m = found.result, len(found.labels)
     yield "Row", f"{found.source_row} of {found.source_file}"
     if found.probabilities:
-        likeliest = Counter(found.probabilities).most_common(_CLASSES_SHOWN)
-        yield "Prediction", f"{found.target} = {likeliest[0][0]}"
-        yield "Probabilities", ", ".join(f"{name}: {share:.1%}" for name, share in likeliest)
+        yield "Prediction", f"{found.target} = {Counter(found.probabilities).most_common(1)[0][0]}"
+        yield "Probabilities", _likeliest(found.probabilities)
     else:
         spread = f"standard deviation {_number(result['prediction_sd'], 3)}"
         yield "Prediction", f"{found.target} = {_number(result['prediction'])}, {spread}"
         ends = f"{_number(result['lower'])} to {_number(result['upper'])}"
         yield f"{(found.interval or 0) * 100:g}% interval", ends
+    if found.guide:
+        yield from _guide_facts(found, found.guide)
     if result.get("log_predictive") is not None:
         label = "a new class" if result["label"] is None else result["label"]
         yield "True label", f"{label}, an outlier with chance {result['outlier_probability']:.1%}"
     mode = f"{m} or more" if result["k_map"] == m else result["k_map"]
     yield "Neighbours like it", f"k is likeliest {mode}, and {result['k_mean']:.1f} on average"
+
+
+def _guide_facts(found: "Explanation", guide: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if before := guide["probabilities"]:
+        yield f"Guide ({guide['name']})", _likeliest(before)
+        name = max(found.probabilities, key=found.probabilities.__getitem__)
+        moved = f"{name} from {before[name]:.1%} to {found.probabilities[name]:.1%}"
+    else:
+        yield f"Guide ({guide['name']})", f"{found.target} = {_number(guide['prediction'])}"
+        after = found.result["prediction"]
+        moved = "it" if after is None else f"it by {after - guide['prediction']:+.3g}"
+    yield (
+        "The neighbours",
+        f"moved {moved}, with {found.result['neighbor_share']:.0%} of the weight",
+    )
+
+
+def _likeliest(probabilities: dict[str, float]) -> str:
+    shares = Counter(probabilities).most_common(_CLASSES_SHOWN)
+    return ", ".join(f"{name}: {share:.1%}" for name, share in shares)
 
 
 def _table(found: "Explanation", singly: int) -> list[list[str]]:
@@ -93,13 +114,12 @@ def _table(found: "Explanation", singly: int) -> list[list[str]]:
     step = max(math.ceil((m - 1 - singly) / _RANGES), 1)
     starts = [*range(singly + 1), *range(singly + 1, m, step), m]
     spans = list(zip(starts, [*starts[1:], m + 1], strict=True))
-    # Bars show probability for each k, so that a long range does not pass for a peak.
-    heights = [found.k_posterior[start:stop].mean() for start, stop in spans]
+    heights = [found.k_posterior[start:stop].sum() for start, stop in spans]
     rows = [["k", "Prior", "Posterior", "", "Distance", "Training row", "Label"]]
     for (start, stop), height in zip(spans, heights, strict=True):
         ks = f"{start}-{stop - 1}" if stop - start > 1 else f"{start}{'+' if start == m else ''}"
         shares = [f"{each[start:stop].sum():.1%}" for each in (found.k_prior, found.k_posterior)]
-        bar = "#" * min(round(_BAR_WIDTH * height / (max(heights[:-1]) or 1)), _BAR_WIDTH)
+        bar = "#" * round(_BAR_WIDTH * height / max(heights))
         rows.append([ks, *shares, bar, *_neighbors(found, start, stop)])
     return rows
 

@@ -25,6 +25,8 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     weighted = any(weight != 1 for weight in weights.values())
     yield "Features", _pairs(weights) if weighted else _listed(model["features"])
     yield "Distance", f"{model['metric']}, scaling {model['scaling']}"
+    trees = f" ({model['trees']:,} of them)" if model.get("trees") else ""
+    yield "Guide", model.get("guide", "none") + trees
     yield "Likelihood", model["likelihood"]
     if model["prior"]:
         yield "Prior", _pairs(model["prior"])
@@ -39,9 +41,18 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             for name, after in scores["after"].items()
         )
         yield "Leave-one-out", f"{', '.join(changes)} (on {counted(scores['rows'], 'row')})"
+    for number, candidate in enumerate(model.get("candidates", ())):
+        yield "" if number else "Candidates", _candidate(candidate)
     yield "Options", shlex.join(model["options"])
     yield "Checksum", model["checksum"]
     yield from note_facts(model["notes"])
+
+
+def _candidate(candidate: Mapping[str, Any]) -> str:
+    """Its held-out scores are from a rough tuning, which is the same for all."""
+    kind = ", ".join(f"{part} {candidate[part]}" for part in ("guide", "scaling", "likelihood"))
+    scores = (f"{name.replace('_', ' ')} {_number(v)}" for name, v in candidate["scores"].items())
+    return f"{kind}: {', '.join(scores)}" + " (chosen)" * candidate["chosen"]
 
 
 def _hazard(model: Mapping[str, Any]) -> str:
@@ -51,7 +62,7 @@ def _hazard(model: Mapping[str, Any]) -> str:
         return f"{_number(model['hazard'])}, with negative binomial run lengths of shape {shape:g}"
     rate = model.get("hazard_distance_rate")
     return _number(model["hazard"]) + (
-        f", rising with distance at the rate {rate:g}" if rate else ""
+        f", rising with distance at the rate {_number(rate)}" if rate else ""
     )
 
 

@@ -12,7 +12,7 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.features.axes import Axes
 from bknn_dask.features.encoding import Encoding
 from bknn_dask.features.target import Target
-from bknn_dask.limits import MAX_ONE_HOT_LEVELS
+from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES, MAX_ONE_HOT_LEVELS
 from bknn_dask.neighbors.ties import tie_order
 from bknn_dask.posterior.likelihood import Sample
 
@@ -80,10 +80,12 @@ class TrainingSet:
         return Sample(self.labels, axes(self.features), axes.names, self.target.class_names)
 
     def _hashed_columns(self) -> Iterator[Floats]:
-        """A level counts as its indicators, which fixes the order that stored models have."""
+        """A level counts as its indicators, as in models of format 1, where one could hold them."""
+        width = len(self.one_hot_axes.source)
+        could_spread = width <= MAX_FEATURES and 8 * width * len(self) <= MAX_MODEL_BYTES
         for owner, column in zip(self.encoding.owner, self.features.T, strict=True):
             count = len(self.encoding.features[owner].levels)
-            if 0 < count <= MAX_ONE_HOT_LEVELS:
+            if could_spread and 0 < count <= MAX_ONE_HOT_LEVELS:
                 yield from ((column == code).astype(float) for code in range(count))
             else:
                 yield np.nan_to_num(column, nan=np.inf)  # a NaN's own bits can vary

@@ -11,6 +11,7 @@ from bknn_dask.arrays import Integers
 from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.learning.problem import Problem
 from bknn_dask.learning.scores import PRIOR_SHARE, Score
+from bknn_dask.learning.spread import with_honest_sd
 from bknn_dask.learning.tuning import numbers_of, rounded, tune, with_numbers
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.predictor import Recursion
@@ -20,7 +21,8 @@ from bknn_dask.posterior.likelihoods.guided_normal import local_squares, offsets
 MOST_M = 96
 _WORKING_M, _USUAL_M = 24, 48
 _ROUGH_ROWS, _FINAL_ROWS = 2000, 4000
-_LONG_TAIL = 0.15  # of the last entry's mean: with more, a larger m is tried
+_EVEN_SHAPE, _EVEN_HAZARD = 10.0, 0.05
+_LONG_TAIL = 0.25  # of the last entry's mean: with more, a larger m is tried
 _CLEAR_GAIN = 4.0  # in nats over the held-out rows
 _OUTLIERS_SHARE = 0.05  # of the squared error: the most variance that k = 0 must add
 _INTERVAL_WEIGHT = 2
@@ -37,6 +39,8 @@ class GuidedTuning:
     distance: Parameters
     held_out: HeldOut
     found: Neighbors
+    even_runs: bool = False
+    """Whether run lengths are negative binomial, in place of a hazard that grows with distance."""
 
     @cached_property
     def start(self) -> Parameters:
@@ -45,10 +49,12 @@ class GuidedTuning:
         unit = float(np.median(nearest[nearest > 0])) if nearest.any() else 0.0
         unit = unit or float(self.found.distances[:, -1].mean()) or 1.0
         numbers = {"unit_distance": max(unit, 1e-150)}
-        if not given.states_hazard:
+        if self.even_runs:
+            numbers["hazard"] = _EVEN_HAZARD
+        elif not given.states_hazard:
             numbers["hazard_distance_rate"] = 1 / numbers["unit_distance"]
         if not self.problem.training.sample.classes:
-            squares = local_squares(offsets_of(self.problem.training.labels, self.found))
+            squares = local_squares(offsets_of(self.problem.training.labels, self.found, 0))
             low, high = self.problem.family.search(self.problem.training.sample)["scale"]
             numbers["scale"] = min(max(0.5 * float(np.median(squares)), low), high)
             if given.outlier_prior is None:
@@ -56,12 +62,25 @@ class GuidedTuning:
         numbers = {name: rounded(v) for name, v in numbers.items() if name not in given.prior}
         where = ("scaling", "feature_weight", "curves", "trend")
         start = replace(self.problem.defaults(), **{n: getattr(self.distance, n) for n in where})
-        return self._at(with_numbers(start, numbers), _USUAL_M)
+        start = replace(start, run_length_shape=_EVEN_SHAPE) if self.even_runs else start
+        start = with_numbers(start, numbers)
+        return self._at(self._with_kappa(self._at(start, _WORKING_M)), _USUAL_M)
+
+    def _with_kappa(self, start: Parameters) -> Parameters:
+        """Where neighbours are far better than the guide, it must count for nearly nothing."""
+        if "kappa" not in self.problem.open_ranges():
+            return start
+        few, kappa = self.held_out.first(_ROUGH_ROWS), start.prior["kappa"]
+        trials = [with_numbers(start, {"kappa": kappa / factor}) for factor in (1, 10, 100, 1000)]
+        squares = np.array([few.score(trial, self.found).square for trial in trials])
+        return trials[int(np.argmax(squares <= 1.2 * squares.min()))]
 
     @cached_property
     def ranges(self) -> dict[str, Range]:
         ranges = self.problem.open_ranges()
-        if not self.problem.given.states_hazard:
+        if self.distance.trend is None:
+            ranges.pop("trend_reach", None)
+        if not (self.even_runs or self.problem.given.states_hazard):
             rate = self.start.hazard_distance_rate
             ranges["hazard_distance_rate"] = rate / 100, rate * 100
         return ranges
@@ -77,6 +96,18 @@ class GuidedTuning:
         held_out, given = self.held_out.first(_FINAL_ROWS), self.problem.given.prior
         ranges, loss = self._final_ranges(start), self._loss(held_out)
         parameters = tune(loss, start, given, ranges, 14)
+        if (
+            self.problem.training.sample.classes
+            and not self.problem.given.states_hazard
+            and not self.even_runs
+        ):
+            # One or two neighbours can outvote the rest by chance. Even runs resist that, so they
+            # are used unless they do clearly worse.
+            even = replace(self, even_runs=True)
+            theirs, score = even.finished(even.rough(), copied)
+            ours = self.held_out.score(parameters, self.found)
+            if (score.errors() - ours.errors()).sum() < _CLEAR_GAIN:
+                return theirs, score
         longer = self._at(parameters, MOST_M)
         if longer.m > parameters.m and self._tail(parameters) > _LONG_TAIL:
             longer = tune(loss, longer, given, ranges, 6)
@@ -84,6 +115,8 @@ class GuidedTuning:
                 parameters = longer
         if not self.problem.family.discrete:
             parameters = self._calibrated(parameters, held_out, ranges)
+            if "outlier_prior" in ranges:
+                parameters = with_honest_sd(parameters, held_out, self.found)
         score = self.held_out.score(parameters, self.found)
         return self._with_match(parameters, copied), score
 
@@ -129,9 +162,20 @@ class GuidedTuning:
         """With intervals that cover what they state."""
         if abs(held_out.score(parameters, self.found, True).miscoverage) < 0.007:
             return parameters
+        if "width" in ranges:
+            parameters = self._with_width(parameters, held_out)
         of_spread = ("shape", "scale", "local_scale", "scale_growth", "width")
         ranges = {name: span for name, span in ranges.items() if name in of_spread}
         return tune(self._loss(held_out, True), parameters, self.problem.given.prior, ranges, 10)
+
+    def _with_width(self, parameters: Parameters, held_out: HeldOut) -> Parameters:
+        """Bisect for the right coverage: far from it, few labels are near an interval's end."""
+        low, high = np.log(self.ranges["width"])
+        for _ in range(8):
+            parameters = with_numbers(parameters, {"width": rounded(math.exp((low + high) / 2))})
+            too_wide = held_out.score(parameters, self.found, True).miscoverage > 0
+            low, high = (low, (low + high) / 2) if too_wide else ((low + high) / 2, high)
+        return parameters
 
     def _with_match(self, parameters: Parameters, copied: Integers) -> Parameters:
         """Learn how far to trust an exact match, from the rows that have one. No other moves."""

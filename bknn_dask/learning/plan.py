@@ -146,13 +146,14 @@ class Plan:
     ) -> Iterator[Contender]:
         compared = held_out.affordable(starts[0][1]) if not self._guided else held_out
         for problem, start in starts:
+            weights = 0 if start.curves else int(Weights(problem).free.sum())
             # Curves that were learned beside a trend leave to it what an unguided model lacks.
             if "none" in self._guides and not (start.curves and self._guided and len(starts) > 1):
-                plain = replace(start, trend=None)
-                plain = unguided.roughly_tuned(problem, plain, compared) if start.curves else plain
+                plain = unguided.roughly_tuned(problem, replace(start, trend=None), compared)
                 score = compared.score(plain, compared.search(plain, plain.m))
                 finish = partial(unguided.finished, problem, plain, held_out)
-                yield Contender(plain, score, tuple(problem.open_ranges()), finish)
+                flattery = (weights + len(plain.prior)) / len(self._training)
+                yield Contender(plain, score, tuple(problem.open_ranges()), finish, flattery)
             if not self._guided:
                 continue
             found = held_out.search(start, max(self._guided[0].given.max_neighbors or 0, MOST_M))
@@ -161,9 +162,8 @@ class Plan:
                 tuning = GuidedTuning(guided, start, held_out, held_out.guided(found, name))
                 rough = tuning.rough()
                 finish = partial(self._finish_guided, tuning, rough, guides[name])
-                yield Contender(
-                    rough, held_out.score(rough, tuning.found), tuple(tuning.ranges), finish
-                )
+                score, flattery = held_out.score(rough, tuning.found), weights / len(self._training)
+                yield Contender(rough, score, tuple(tuning.ranges), finish, flattery)
 
     def _finish_guided(
         self, tuning: GuidedTuning, start: Parameters, guide: TrainedGuide
@@ -179,6 +179,7 @@ class Plan:
             "guide": len(self._guides) > 1,
             "likelihood": len(self._unguided) > 1 and not final.is_guided,
             **dict.fromkeys(chosen.learned, True),
+            "hazard_distance_rate": final.hazard_distance_rate != given.hazard_distance_rate,
             "run_length_shape": final.run_length_shape != given.run_length_shape,
             "feature_weight": final.scaling == "learned" and Weights(self._unguided[0]).free.any(),
             "curves": final.scaling == "curves",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bknn_dask.arrays import Floats
 from bknn_dask.learning.scores import Score
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.record import Candidate
@@ -20,11 +21,17 @@ class Contender:
     """On the same rows as every other."""
     learned: tuple[str, ...]
     finish: Callable[[], tuple[Parameters, Score]]
+    flattery: float = 0.0
+    """The share by which the score is too good, as weights and slopes have seen those rows."""
+
+    @property
+    def errors(self) -> Floats:
+        return self.score.errors() * (1 + self.flattery) ** (1 if self.score.classes else 2)
 
     @property
     def loss(self) -> float:
         """The log loss, or the root mean squared error."""
-        return float(self.score.errors().mean()) ** (1 if self.score.classes else 0.5)
+        return float(self.errors.mean()) ** (1 if self.score.classes else 0.5)
 
     def recorded(self, chosen: bool) -> Candidate:
         return Candidate(
@@ -53,6 +60,6 @@ def select(contenders: Sequence[Contender]) -> Contender:
 
 def _is_as_good(other: Contender, best: Contender) -> bool:
     """Within a standard error. Few rows tell little apart, so what is given up is bounded too."""
-    differences = other.score.errors() - best.score.errors()
+    differences = other.errors - best.errors
     within_noise = differences.mean() <= differences.std() / np.sqrt(len(differences))
     return bool(within_noise) and other.loss <= best.loss * (1 + _MOST_CONCEDED)

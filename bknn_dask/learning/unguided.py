@@ -6,7 +6,8 @@ from typing import cast
 from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.learning.problem import Problem
 from bknn_dask.learning.scores import PRIOR_SHARE, Score
-from bknn_dask.learning.tuning import rounded, tune
+from bknn_dask.learning.spread import SD_SLACK, with_honest_sd
+from bknn_dask.learning.tuning import tune
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.posterior.likelihood import Neighbors
 
@@ -14,8 +15,6 @@ _WORKING_M = 32
 _EVEN_RUNS = 100.0  # a negative binomial shape: run lengths are then nearly Poisson
 _CLEAR_GAIN = 4.0  # in nats over the held-out rows
 _COVERAGE_SLACK = 0.015
-_SD_SLACK = 0.15  # in the logarithm
-_OUTLIERS_SHARE = 0.1  # of the squared error: the most variance that k = 0 may add
 
 
 def working_defaults(problem: Problem) -> Parameters:
@@ -67,28 +66,21 @@ def _calibrated(
 ) -> Parameters:
     """With its intervals and its standard deviations brought into line with its errors."""
     ranges = problem.open_ranges()
-    can_lower = ranges.pop("outlier_prior", None) is not None
+    is_open = ranges.pop("outlier_prior", None) is not None
     ranges.pop("hazard", None)  # m must stay as it is, and so must what decides it
-
-    def lowered(parameters: Parameters) -> Parameters:
-        """A run's mean may need a prior so wide that even a rare k = 0 swamps the variance."""
-        score = held_out.score(parameters, found)
-        if not can_lower or score.overstatement < _SD_SLACK:
-            return parameters
-        others = held_out.score(replace(parameters, outlier_prior=0.0), found)
-        added = max(float((score.variances - others.variances).mean()), 1e-300)
-        share = min(_OUTLIERS_SHARE * others.square / added, 1)
-        outlier_prior = max(share * cast(float, parameters.outlier_prior), 1e-12)
-        return replace(parameters, outlier_prior=rounded(outlier_prior))
-
-    parameters = lowered(parameters)
+    parameters = with_honest_sd(parameters, held_out, found) if is_open else parameters
     score = held_out.score(parameters, found, not problem.family.discrete)
     miscovers = abs(score.miscoverage) > _COVERAGE_SLACK
-    misstates = abs(score.overstatement) > _SD_SLACK
+    misstates = abs(score.overstatement) > SD_SLACK
+    if score.overstatement > SD_SLACK and "scale" in ranges:
+        # Its floor is the labels' rounding error, which a model that predicts them finely beats.
+        low, high = ranges["scale"]
+        ranges["scale"] = min(low, score.square / 1000) or low, high
 
     def loss(trial: Parameters) -> float:
         score = held_out.score(trial, found, miscovers)
         return score.loss(PRIOR_SHARE) + score.interval_penalty() + misstates * score.sd_penalty()
 
     steps = 8 if miscovers or misstates else 2
-    return lowered(tune(loss, parameters, problem.given.prior, ranges, steps))
+    parameters = tune(loss, parameters, problem.given.prior, ranges, steps)
+    return with_honest_sd(parameters, held_out, found) if is_open else parameters

@@ -1,4 +1,4 @@
-"""A model beside plain k-NN, on labelled rows."""
+"""A model beside its guide alone and plain k-NN, on labelled rows."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -12,13 +12,17 @@ from bknn_dask.arrays import Floats
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.model.model import Model
+from bknn_dask.neighbors.ties import hash_rows
 from bknn_dask.output.manifest import MOST_REASONS, OTHER_REASONS
+from bknn_dask.posterior.likelihoods.guided_categorical import softmax
 from bknn_dask.report.baseline import MOST_K, PlainKNN
 from bknn_dask.report.inputs import Inputs, as_model, interval_for
-from bknn_dask.report.metrics import LEAST_PROBABILITY, Scores, finite
+from bknn_dask.report.metrics import LEAST_PROBABILITY, Scores, Terms, finite
 from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.storage import Location
 from bknn_dask.values.names import find_column, shown
+
+Figures = dict[str, float | None]
 
 _COMPARED = (
     *("error", "log_loss", "brier"),
@@ -36,22 +40,33 @@ class Evaluation:
     left_out: dict[str, int]
     """The other rows, by reason."""
     interval: float | None
-    bknn: dict[str, float | None]
-    plain_knn: dict[str, float | None]
+    bknn: Figures
+    plain_knn: Figures
     plain_k: int
     plain_scaling: str
-    standard_errors: dict[str, float | None]
+    standard_errors: Figures
     """Of the difference between the two methods, row by row."""
     calibration: list[dict[str, Any]]
     """Ours, for classes: `rows`, `predicted` and `observed` in each tenth of probability."""
     notes: tuple[str, ...]
+    guide: Figures | None = None
+    """The model's guide alone, if it has one."""
+    guide_name: str = "none"
+    guide_standard_errors: Figures | None = None
 
     def winner(self, metric: str) -> str | None:
         """`bknn` or `plain_knn`, if one leads in `metric` by over two standard errors."""
-        ours, plain, error = self.bknn[metric], self.plain_knn[metric], self.standard_errors[metric]
-        if ours is None or plain is None or error is None or abs(ours - plain) <= 2 * error:
+        return self._leader(metric, "plain_knn", self.plain_knn, self.standard_errors)
+
+    def winner_against_guide(self, metric: str) -> str | None:
+        """The same between `bknn` and `guide`."""
+        return self._leader(metric, "guide", self.guide or {}, self.guide_standard_errors or {})
+
+    def _leader(self, metric: str, rival: str, figures: Figures, errors: Figures) -> str | None:
+        ours, theirs, error = self.bknn[metric], figures.get(metric), errors.get(metric)
+        if ours is None or theirs is None or error is None or abs(ours - theirs) <= 2 * error:
             return None
-        return "bknn" if (ours > plain) == (metric == "log_likelihood") else "plain_knn"
+        return "bknn" if (ours > theirs) == (metric == "log_likelihood") else rival
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -67,7 +82,7 @@ def evaluate(
     progress: Callable[[str, float, float], None] | None = None,
     **reading: Any,
 ) -> Evaluation:
-    """Judge a model and plain k-NN on labelled rows, as `bknn evaluate` does.
+    """Judge a model, its guide alone and plain k-NN on labelled rows, as `bknn evaluate` does.
 
     `inputs` are files, or a table in memory. `labels` is the model's target unless given.
 
@@ -82,10 +97,11 @@ def evaluate(
     model = as_model(model)
     labels, interval = asked.labels or model.target.name, interval_for(model, asked.interval)
     source = Inputs.of(inputs, model, labels, reading)
-    ours, theirs, plain = Scores(), Scores(), None
+    ours, plain = Scores(), None
+    theirs, guided = _Rival(), _Rival()
     left_out: Counter[str] = Counter()
-    squares: dict[str, float] = defaultdict(float)
-    unseen = 0
+    unseen = familiar = 0
+    training_rows = hash_rows([*model.features.T, model.labels])
     # A label far beyond a narrow prediction gives infinite terms, and then a figure of None.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for table in source.batches():
@@ -99,9 +115,12 @@ def evaluate(
                 known = model.target.encode(table[find_column(table.column_names, labels)])[usable]
                 terms = ours.add_results(results.filter(judged), model.target.class_names)
                 features: Floats = model.encoding.encode(table)[0][usable]
-                for name, values in plain.judge(theirs, features, known, interval).items():
-                    squares[name] += float(((terms[name] - values) ** 2).sum())
+                theirs.compare(terms, plain.judge(theirs.scores, features, known, interval))
+                if guide := model.predictor.guide:
+                    guided.compare(terms, _judge_guide(guided.scores, guide(features), known))
                 unseen += int((known < 0).sum()) if model.target.class_names else 0
+                rows = hash_rows([*features.T, known.astype(float)])
+                familiar += int(np.isin(rows, training_rows).sum())
             if progress:
                 progress("Evaluating", ours.rows + left_out.total(), source.rows)
     if plain is None:
@@ -113,13 +132,48 @@ def evaluate(
         left_out=dict(left_out.most_common()),
         interval=interval,
         bknn=ours.figures(),
-        plain_knn=theirs.figures(),
+        plain_knn=theirs.scores.figures(),
         plain_k=plain.k,
         plain_scaling=str(plain.scaling),
-        standard_errors=_standard_errors(ours, theirs, squares),
+        standard_errors=theirs.standard_errors(ours),
         calibration=ours.calibration(),
-        notes=(*source.notes, *_notes(plain.k, unseen, theirs.ruled_out - unseen)),
+        notes=(
+            *source.notes,
+            *_notes(plain.k, unseen, theirs.scores.ruled_out - unseen, familiar, ours.rows),
+        ),
+        guide=guided.scores.figures() or None,
+        guide_name=model.parameters.guide,
+        guide_standard_errors=guided.standard_errors(ours) or None,
     )
+
+
+class _Rival:
+    """Another method's scores, and how far they lie from ours row by row."""
+
+    def __init__(self) -> None:
+        self.scores = Scores()
+        self._squares: dict[str, float] = defaultdict(float)
+
+    def compare(self, ours: Terms, theirs: Terms) -> None:
+        for name, values in theirs.items():
+            self._squares[name] += float(((ours[name] - values) ** 2).sum())
+
+    def standard_errors(self, ours: Scores) -> Figures:
+        def of(name: str) -> float | None:
+            first, second = ours.figures()[name], self.scores.figures()[name]
+            if first is None or second is None or ours.rows < 2:
+                return None
+            variance = max(self._squares[name] / ours.rows - (first - second) * (first - second), 0)
+            return finite((variance / (ours.rows - 1)) ** 0.5)
+
+        return {name: of(name) for name in _COMPARED if name in self._squares}
+
+
+def _judge_guide(scores: Scores, said: Floats, labels: Floats) -> Terms:
+    """For a number the guide has no distribution, so only its errors count."""
+    if said.shape[1] == 1:
+        return scores.add_numbers(labels, said[:, 0], None)
+    return scores.add_classes(softmax(said), labels.astype(int))
 
 
 def _count(counts: Counter[str], reasons: list[str]) -> None:
@@ -128,22 +182,13 @@ def _count(counts: Counter[str], reasons: list[str]) -> None:
         counts[reason if reason in counts or len(counts) < MOST_REASONS else OTHER_REASONS] += 1
 
 
-def _standard_errors(
-    ours: Scores, theirs: Scores, squares: dict[str, float]
-) -> dict[str, float | None]:
-    def of(name: str) -> float | None:
-        first, second = ours.figures()[name], theirs.figures()[name]
-        if first is None or second is None or ours.rows < 2:
-            return None
-        variance = max(squares[name] / ours.rows - (first - second) * (first - second), 0)
-        return finite((variance / (ours.rows - 1)) ** 0.5)
-
-    return {name: of(name) for name in _COMPARED if name in squares}
-
-
-def _notes(k: int, unseen: int, ruled_out: int) -> list[str]:
+def _notes(k: int, unseen: int, ruled_out: int, familiar: int, rows: int) -> list[str]:
     cost = f"{-np.log(LEAST_PROBABILITY):.0f} in log loss"
     notes = {
+        f"{familiar:,} of these {rows:,} rows are also training rows, label and all. Each is its "
+        "own nearest neighbour, so the figures flatter. Judge on rows that the fit never saw.": (
+            familiar > rows / 2
+        ),
         f"Rows of a class that training never saw: {unseen:,}. Each is a mistake for both "
         f"methods, and costs {cost}.": unseen,
         f"Rows where plain k-NN gave the true class no vote: {ruled_out:,}. Each costs "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.errors import InputError
@@ -37,6 +37,8 @@ class Explanation:
     k_prior: Floats
     k_posterior: Floats
     """P(k) for k = 0..m. The last stands for m or more."""
+    guide: dict[str, Any] | None = None
+    """What the guide alone says, if there is one: its `name`, `prediction` and `probabilities`."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `bknn explain --json` prints."""
@@ -49,6 +51,7 @@ class Explanation:
             **{name: _for_json(value) for name, value in self.result.items()},
             "probabilities": self.probabilities,
             "interval": self.interval,
+            "guide": self.guide,
             "neighbors": [
                 {"distance": distance, "label": label, "training_row": row}
                 for distance, label, row in neighbors
@@ -84,8 +87,9 @@ def explain(
     result = {name: _first(results[name]) for name in results.column_names}
     if error := result.pop("error"):
         raise InputError(f"Row {row} cannot be scored: {error}.")
-    (distances,), (places,) = model.kneighbors(table)
-    names, nearest = model.target.class_names, model.labels[places].tolist()
+    neighbors = model.neighbors(table)
+    (distances,), (places,) = neighbors.distances, neighbors.rows
+    names, nearest = model.target.class_names, model.voters.labels[places].tolist()
     return Explanation(
         source_file=file,
         source_row=place,
@@ -96,9 +100,18 @@ def explain(
         interval=interval,
         distances=distances,
         labels=[names[int(label)] for label in nearest] if names else nearest,
-        training_rows=model.rows[places],
+        training_rows=model.voters.rows[places],
         k_prior=_k_prior(model, distances),
+        guide=None if neighbors.guide is None else _guide(model, neighbors.guide),
     )
+
+
+def _guide(model: Model, said: Floats) -> dict[str, Any]:
+    names, facts = model.target.class_names, {"name": model.parameters.guide}
+    if not names:
+        return facts | {"prediction": float(said[0, 0]), "probabilities": {}}
+    probabilities = dict(zip(names, softmax(said[0]).tolist(), strict=True))
+    return facts | {"prediction": names[said.argmax()], "probabilities": probabilities}
 
 
 def _first(column: pa.ChunkedArray) -> Any:

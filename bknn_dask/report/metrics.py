@@ -90,10 +90,13 @@ class Scores:
             brier=((proba**2).sum(axis=1) - 2 * true + 1) / (2 if two else 1),
         )
 
-    def add_numbers(self, labels: Floats, means: Floats, logs: Floats, *interval: Floats) -> Terms:
+    def add_numbers(
+        self, labels: Floats, means: Floats, logs: Floats | None, *interval: Floats
+    ) -> Terms:
         errors = np.abs(means - labels)
         terms = {"mean_absolute_error": errors, "mean_squared_error": errors**2}
-        terms["log_likelihood"] = logs
+        if logs is not None:
+            terms["log_likelihood"] = logs
         if interval:
             lower, upper = interval
             inside = np.where(np.isnan(lower), np.nan, (lower <= labels) & (labels <= upper))

@@ -52,7 +52,7 @@ def test_the_build_steps_make_an_install_that_scores_and_is_never_written_to(
 ):
     folders = ("/opt/bknn", "/var/cache/bknn", "/run/bknn", "/data", "/tmp")
     here = replacing({folder: tmp_path / folder[1:] for folder in folders} | {"$PATH": os.defpath})
-    install, prepare = map(here, instructions("RUN"))
+    install, _system_packages, prepare = map(here, instructions("RUN"))
     source = copy_context(tmp_path / "source")
     python = {"PATH": f"{Path(sys.executable).parent}:{os.defpath}"}
     check("sh", "-c", install, cwd=source, env=os.environ | python | variables("ARG"))
@@ -69,5 +69,5 @@ def test_the_build_steps_make_an_install_that_scores_and_is_never_written_to(
     check("env", "dask", "worker", "--version", **inside)
     check("env", "python", "-c", "import s3fs", **inside)
     assert_same_rows(output, expected)
-    assert list(cache.rglob("*.nbc"))
+    assert list(cache.rglob("*.kernel"))
     assert snapshot(tmp_path / "opt") == installed

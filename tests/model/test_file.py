@@ -3,6 +3,7 @@ import hashlib
 import json
 import pickle
 import struct
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,9 @@ from scipy import stats
 
 from bknn_dask import Density, InputError, Model, fit, load
 from bknn_dask.model import model as model_module
+from bknn_dask.model import placing, search
+from bknn_dask.model.file import FORMAT_VERSION
+from bknn_dask.model.parameters import Parameters
 from tests.model.samples import CLASSES, GIVEN, NUMBERS, column, wavy, with_labels
 
 STORED = Path(__file__).parent / "stored"
@@ -30,6 +34,8 @@ MODELS = {
         TRAIN, "y", **GIVEN, likelihood="linear", prior=SLOPES, metric="manhattan"
     ),
     "density": lambda: fit(TRAIN, "y", **GIVEN, likelihood=OWN, hazard_distance_rate=0.5),
+    "trees": lambda: fit(TRAIN, "y", guide="trees", scaling="curves"),
+    "plane": lambda: fit(SIGNS, "y", guide="linear", scaling="learned"),
 }
 
 
@@ -47,14 +53,34 @@ def test_a_saved_model_is_the_same_model(name, tmp_path):
         assert copy.predict(QUERIES).equals(model.predict(QUERIES))
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_format_version_1_opens_and_predicts_as_it_did(name):
-    model = load(STORED / f"v1-{name}.bknn")
-    expected = json.loads((STORED / "v1-results.json").read_text())
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.bknn")), ids=lambda path: path.stem)
+def test_each_format_version_opens_and_predicts_as_it_did(path):
+    model, (version, name) = load(path), path.stem.split("-")
+    expected = json.loads((STORED / f"{version}-results.json").read_text())
+    assert f"v{model.describe()['format_version']}" == version
     found = model.predict(expected["targets"])
     for result, values in expected[name].items():
         np.testing.assert_allclose(column(found, result), values, atol=1e-6)
     assert pickle.loads(pickle.dumps(model)).checksum == model.checksum
+
+
+def test_format_2_has_a_sample_and_its_checksums_stay():
+    checksums = json.loads((STORED / f"v{FORMAT_VERSION}-results.json").read_text())["checksums"]
+    assert {name: load(STORED / f"v2-{name}.bknn").checksum for name in MODELS} == checksums
+
+
+def test_opening_a_model_builds_each_part_once(files, monkeypatch):
+    built = Counter()
+
+    def count(owner, name):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: built.update([name]) or real(*a, **k))
+
+    for owner, name in (placing, "make_metric"), (Parameters, "family"), (search, "Index"):
+        count(owner, name)
+    model = Model.from_bytes(files["linear"])
+    model.predict(QUERIES), model.predict(QUERIES, labels="y")
+    assert built == {"make_metric": 1, "family": 1, "Index": 1}
 
 
 def test_the_tie_order_is_fixed(files):
@@ -120,11 +146,11 @@ ODD = [
 ]
 
 
-@settings(max_examples=400)
-@given(st.sampled_from(list(MODELS)), st.randoms(use_true_random=True))
-def test_a_forged_file_gives_a_result_or_a_refusal(files, name, random):
+@settings(max_examples=1000)
+@given(st.sampled_from(sorted(STORED.glob("*.bknn"))), st.randoms(use_true_random=True))
+def test_a_forged_file_gives_a_result_or_a_refusal(path, random):
     """The checksum is made to match, so that the checks behind it are reached."""
-    data = files[name]
+    data = path.read_bytes()
     end = 52 + struct.unpack_from("<Q", data, 44)[0]
     header, arrays = json.loads(data[52:end]), np.frombuffer(data[end:]).copy()
     node, key = random.choice(list(places_in(header)))

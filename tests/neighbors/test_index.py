@@ -100,3 +100,27 @@ def test_one_more_row_leaves_the_rest_in_order(duplicated_rows):
 def test_no_class_fills_the_tied_places_first(duplicated_rows):
     _, labels = duplicated_rows
     assert 0.35 < ordered(np.zeros((400, 1)), labels)[:100, -1].mean() < 0.65
+
+
+@pytest.mark.parametrize(
+    ("method", "p"), [("tree", 2), ("products", 2), ("tree", 1), ("tree", 3), ("tree", np.inf)]
+)
+@pytest.mark.parametrize("numbers", [0, 2])
+def test_a_levels_code_measures_as_its_indicators_do(method, p, numbers):
+    random, levels = np.random.default_rng(0), [2, 90, 7]
+
+    def draw_codes(count, least):
+        codes = [random.integers(least, each, count) for each in levels]
+        return np.column_stack([*codes, random.normal(size=(count, numbers)).round(1)])
+
+    def one_hot(rows):
+        spread = [rows[:, [i]] == np.arange(each) for i, each in enumerate(levels)]
+        return np.hstack([*spread, rows[:, 3:]])
+
+    points, queries = draw_codes(3000, 0), draw_codes(200, -1)  # -1 is an unseen level
+    scales, coded = random.uniform(0.3, 2, 3 + numbers), np.arange(3 + numbers) < 3
+    distances, rows = Index(points, scales, p, 40, method, coded).search(queries)
+    spread_scales = np.repeat(scales, levels + [1] * numbers)
+    expected = Index(one_hot(points), spread_scales, p, 40, "tree").search(one_hot(queries))
+    np.testing.assert_array_equal(rows, expected[1])
+    np.testing.assert_array_equal(distances, expected[0])

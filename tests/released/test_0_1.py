@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import Density, InputError, fit, load, score
+from bknn_dask.learning.plan import Plan
 from tests.support import parts
 
 STORED = Path(__file__).parent / "stored/0.1"
@@ -80,7 +81,8 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", FACTS["jobs"])
-def test_a_folder_takes_new_files_and_keeps_its_rows(name, elsewhere):
+def test_a_folder_takes_new_files_and_keeps_its_rows(name, elsewhere, monkeypatch):
+    monkeypatch.setattr(Plan, "learn", lambda *_: pytest.fail("the model was learned again"))
     before = parts(Path(name))
     summary = score("in", output=name, keep=["id"], cores=1, **FACTS["jobs"][name])
     assert (summary.rows, summary.new_rows) == (24, 12)
@@ -88,6 +90,22 @@ def test_a_folder_takes_new_files_and_keeps_its_rows(name, elsewhere):
     rows = pq.read_table(name).sort_by([("source_file", "ascending")]).drop_columns("source_file")
     assert_same_results(rows[12:], rows[:12])
     assert score("in", output=name, keep=["id"], cores=1, **FACTS["jobs"][name]).up_to_date
+
+
+@pytest.mark.parametrize(
+    "change", [{"hazard": 0.2}, {"hazard": None}, {"max_neighbors": 5}, {"scaling": "standard"}]
+)
+def test_a_folder_refuses_changed_options(elsewhere, change):
+    job = FACTS["jobs"]["with-train-classes"] | change
+    with pytest.raises(InputError, match="different job"):
+        score("in", output="with-train-classes", keep=["id"], cores=1, **job)
+
+
+def test_a_folder_knows_its_model_when_that_is_fitted_again_from_its_options(elsewhere):
+    settings = load("learned-classes.bknn").settings.model_dump(exclude_defaults=True)
+    again = fit("train.parquet", "kind", **settings)
+    assert score("in", again, "with-model", keep=["id"], cores=1).new_rows == 12
+    assert score("in", "learned-classes.bknn", "with-model", keep=["id"], cores=1).up_to_date
 
 
 def test_a_folder_refuses_a_changed_training_table(elsewhere):

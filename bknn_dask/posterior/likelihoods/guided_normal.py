@@ -31,10 +31,16 @@ class _Predictive(Mixture):
     strengths: Floats = field(kw_only=True)
 
 
-def offsets_of(labels: Floats, neighbors: Neighbors) -> Floats:
-    """The neighbours' labels, carried along the trend to the query, less the guide's number."""
+def offsets_of(labels: Floats, neighbors: Neighbors, reach: float) -> Floats:
+    """The neighbours' labels, carried along the trend to the query, less the guide's number.
+
+    The trend counts for half at the distance `reach`. Much nearer, its noise may outweigh it.
+    """
     offsets = labels[neighbors.rows] - cast(Floats, neighbors.guide)
-    return offsets if neighbors.shifts is None else offsets + neighbors.shifts
+    if neighbors.shifts is not None:
+        squares = neighbors.distances**2
+        offsets += neighbors.shifts * squares / (squares + reach * reach + 1e-300)
+    return offsets
 
 
 def local_squares(offsets: Floats) -> Floats:
@@ -49,7 +55,9 @@ def _build(prior: Prior, sample: Sample) -> Infer:
     def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
         count, m = neighbors.rows.shape
         shapes, log_gammas, student = tables(m)
-        offsets = offsets_of(sample.labels, neighbors)
+        offsets = offsets_of(
+            sample.labels, neighbors, prior["trend_reach"] * prior["unit_distance"]
+        )
         kappas = guided.strengths_of(prior["kappa"], prior, neighbors)
         scale = prior["scale"] + prior["local_scale"] * local_squares(offsets)
         units = np.sqrt(guided.by_nearness(scale, prior["scale_growth"], prior, neighbors))[:, None]
@@ -74,13 +82,17 @@ def _build(prior: Prior, sample: Sample) -> Infer:
 
 def _defaults(sample: Sample) -> dict[str, float]:
     own = {"kappa": 3.0, "shape": 2.5, "scale": 0.1 * sample.spread**2, "local_scale": 0.8}
-    return guided.DEFAULTS | own | {"scale_growth": 0.7, "width": 0.85}
+    return guided.DEFAULTS | own | {"scale_growth": 0.7, "width": 0.85, "trend_reach": 0.3}
 
 
 def _search(sample: Sample) -> dict[str, Range]:
     scale = 1e-12 * sample.spread**2, 100 * sample.spread**2
-    own = {"kappa": (0.003, 1000), "shape": (1.1, 60), "scale": scale, "local_scale": (1e-3, 100)}
-    return guided.SEARCH | own | {"scale_growth": (0, 4), "width": (0.1, 4)}
+    own = {"kappa": (1e-4, 1000), "shape": (1.1, 60), "scale": scale, "local_scale": (1e-3, 100)}
+    return (
+        guided.SEARCH
+        | own
+        | {"scale_growth": (0, 4), "width": (0.02, 4), "trend_reach": (0.003, 30)}
+    )
 
 
 FAMILY = Family(
@@ -91,6 +103,7 @@ FAMILY = Family(
         "local_scale": (0, 1e6),
         "scale_growth": (-8, 8),
         "width": (1e-3, 1e3),
+        "trend_reach": (0, 1e6),
         **guided.KEYS,
     },
     defaults=_defaults,

@@ -1,0 +1,80 @@
+"""The models that accuracy is compared with. Each gives a number, or probabilities by class."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, softmax
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+LEAST_PROBABILITY = 1e-4
+
+
+def tuned_knn(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
+    """One-hot and standardised, with k and distance weighting chosen by cross-validation."""
+    numbers = make_column_selector(dtype_include="number")
+    encoder = make_column_transformer(
+        (make_pipeline(SimpleImputer(strategy="median"), StandardScaler()), numbers),
+        remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+    ).fit(x)
+    grid = {"n_neighbors": [1, 2, 3, 5, 7, 10, 15, 20, 30, 50], "weights": ["uniform", "distance"]}
+    knn = KNeighborsClassifier(n_jobs=-1) if classes else KNeighborsRegressor(n_jobs=-1)
+    scoring = "neg_log_loss" if classes else "neg_mean_squared_error"
+    search = GridSearchCV(knn, grid, scoring=scoring).fit(encoder.transform(x), y)
+    return (search.predict_proba if classes else search.predict)(encoder.transform(new))
+
+
+def lightgbm(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
+    """Five models, each stopped on one fold, with their raw scores averaged."""
+    import lightgbm as library
+
+    both = pd.concat([x, new]).set_axis(range(x.shape[1]), axis=1)
+    both = both.astype(dict.fromkeys(both.select_dtypes(exclude="number"), "category"))
+    x, new = both[: len(x)], both[len(x) :]
+    options = {"objective": "binary" if classes else "l2", "learning_rate": 0.05, "verbosity": -1}
+    options |= {"min_data_in_leaf": 10, "feature_fraction": 0.8}
+    options |= {"bagging_fraction": 0.8, "bagging_freq": 1}
+    if classes > 2:
+        options |= {"objective": "multiclass", "num_class": classes}
+        options |= {"learning_rate": 0.1, "lambda_l2": 1}
+    scores = []
+    for seen, unseen in KFold(5, shuffle=True, random_state=0).split(x):
+        data = library.Dataset(x.iloc[seen], y[seen])
+        stop = library.early_stopping(30, verbose=False)
+        valid = data.create_valid(x.iloc[unseen], y[unseen])
+        model = library.train(options, data, 1000, valid_sets=[valid], callbacks=[stop])
+        scores.append(model.predict(new, raw_score=True))
+    mean = np.mean(scores, axis=0)
+    if classes == 2:
+        return np.column_stack([expit(-mean), expit(mean)])
+    return softmax(mean, axis=1) if classes else mean
+
+
+def catboost(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
+    """At its defaults, with the text columns as categories."""
+    from catboost import CatBoostClassifier, CatBoostRegressor
+
+    text = list(x.select_dtypes(exclude="number"))
+    x, new = (table.fillna(dict.fromkeys(text, "")) for table in (x, new))
+    kind = CatBoostClassifier if classes else CatBoostRegressor
+    model = kind(cat_features=text, verbose=False, allow_writing_files=False).fit(x, y)
+    return model.predict_proba(new) if classes else model.predict(new)
+
+
+PEERS = {"tuned_knn": tuned_knn, "lightgbm": lightgbm, "catboost": catboost}
+
+
+def loss_of(peer: str, train: pd.DataFrame, test: pd.DataFrame, task: str) -> float:
+    """The root mean squared error, or the log loss."""
+    labels, classes = np.append(train.iloc[:, -1], test.iloc[:, -1]), 0
+    if task == "classification":
+        names, labels = np.unique(labels, return_inverse=True)
+        classes = len(names)
+    known, truth = np.split(labels, [len(train)])
+    found = PEERS[peer](train.iloc[:, :-1], known, test.iloc[:, :-1], classes)
+    if not classes:
+        return float(np.sqrt(np.mean((found - truth) ** 2)))
+    return float(-np.log(found[np.arange(len(truth)), truth].clip(LEAST_PROBABILITY)).mean())

@@ -1,0 +1,50 @@
+"""The tables that accuracy is measured on. The public ones are read from $BKNN_DATA."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+Split = tuple[pd.DataFrame, pd.DataFrame]
+"""Training rows and test rows. The target is the last column."""
+
+
+def data_file(name: str) -> pd.DataFrame:
+    path = Path(os.environ["BKNN_DATA"], name)
+    return pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path)
+
+
+def one_split(folder: str, suffix: str = "parquet") -> Split:
+    return data_file(f"{folder}/train.{suffix}"), data_file(f"{folder}/test.{suffix}")
+
+
+def standard_splits(name: str, count: int) -> Iterator[Split]:
+    table, tests = data_file(f"{name}/data.csv"), data_file(f"{name}/test_rows.csv")
+    for split in range(count):
+        rows = tests["row"][tests["split"] == split]
+        yield table.drop(rows), table.loc[rows]
+
+
+def overlapping_classes() -> Split:
+    """100 Gaussian blobs in 16 dimensions, each given one of 20 classes at random."""
+    random = np.random.default_rng(0)
+    centres, classes = random.normal(size=(100, 16)), random.integers(20, size=100)
+    blobs = random.integers(100, size=15_000)
+    points = centres[blobs] + 1.1 * random.normal(size=(len(blobs), 16))
+    table = pd.DataFrame(points).add_prefix("x").assign(target=classes[blobs].astype(str))
+    return table[:10_000], table[10_000:]
+
+
+def mixed_columns(rows: int, numbers: int, levels: list[int], seed: int = 0) -> pd.DataFrame:
+    """Gaussian columns and text columns with these many levels, all bearing on a number."""
+    random, effects = np.random.default_rng(seed), np.random.default_rng(0)
+    x = random.normal(size=(rows, numbers))
+    table = pd.DataFrame(x).add_prefix("x")
+    y = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + x @ effects.normal(size=numbers) / numbers**0.5
+    for column, count in enumerate(levels):
+        codes = random.integers(count, size=rows)
+        y += effects.normal(size=count)[codes] / len(levels) ** 0.5
+        table[f"t{column}"] = np.array([f"level {code}" for code in range(count)])[codes]
+    return table.assign(target=y + 0.3 * random.normal(size=rows))

@@ -1,0 +1,92 @@
+"""The trees as plain arrays, against LightGBM's own predictions."""
+
+from dataclasses import fields, replace
+
+import lightgbm
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bknn_dask.learning.tree_arrays import Input, to_arrays
+
+PLAIN = [Input(column, np.empty(0)) for column in range(5)]
+
+
+def table(rows, seed):
+    """Two numbers with holes, one without, and two columns of levels, one of them with holes."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(rows, 5))
+    x[:, 3], x[:, 4] = random.integers(200, size=rows), random.integers(6, size=rows)
+    y = x[:, 0] * x[:, 2] + np.sin(x[:, 3]) + x[:, 4] % 2 + np.abs(x[:, 1])
+    holes = random.random(x.shape) < [0.1, 0.2, 0, 0.05, 0]
+    x[holes] = np.nan
+    return x, y + 3 * holes[:, 0] - 2 * holes[:, 1]
+
+
+def boosted(classes, rounds=25):
+    x, y = table(4000, 0)
+    goal = {"objective": "l2"}
+    if classes:
+        y = np.digitize(y, np.quantile(y, np.linspace(0, 1, classes + 1)[1:-1]))
+        goal = {"objective": "multiclass", "num_class": classes}
+    goal = {"objective": "binary"} if classes == 2 else goal
+    options = goal | {"verbosity": -1, "num_threads": 1, "max_bin": 254, "min_data_per_group": 5}
+    return lightgbm.train(options, lightgbm.Dataset(x, y, categorical_feature=[3, 4]), rounds)
+
+
+def as_arrays(model):
+    return to_arrays([model.dump_model()], PLAIN, 1.0, np.zeros(model.num_model_per_iteration()))
+
+
+@pytest.mark.parametrize("classes", [0, 2, 4])
+def test_the_replay_is_lightgbms_prediction(classes):
+    model, (queries, _) = boosted(classes), table(2500, 1)
+    trees = as_arrays(model)
+    assert trees.is_sound(5, len(trees.origin))
+    queries[:50, 2:] = np.nan  # also where training had no hole
+    queries[50:100, 3:] = -1  # unseen levels
+    thresholds = trees.edges[: trees.edge_starts[1]]
+    queries[100 : 100 + len(thresholds), 0] = thresholds
+    expected = model.predict(queries, raw_score=True).reshape(len(queries), -1)
+    np.testing.assert_allclose(trees.at(queries), expected, rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(trees.at(queries[1030:1033]), trees.at(queries)[1030:1033])
+
+
+def test_a_model_with_no_split_is_its_constant():
+    data = lightgbm.Dataset(np.ones((30, 5)), np.full(30, 2.5), params={"verbosity": -1})
+    trees = as_arrays(lightgbm.train({"verbosity": -1, "feature_pre_filter": False}, data, 3))
+    assert trees.is_sound(5, 1)
+    assert trees.at(np.zeros((2, 5))).tolist() == [[2.5], [2.5]]
+
+
+def replayed_with_bounds_checks(trees, queries):
+    """The kernel's source as plain Python, where an index out of bounds raises."""
+    from bknn_dask.model import trees as module
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "_replay", module._replay.py_func)
+        return trees.at(queries)
+
+
+SMALL = as_arrays(boosted(3, rounds=1))
+ODD = [-(2**31), -1, 0, 1, 3, 5, 31, 254, 255, 256, 10**6, 2**31 - 1]
+
+
+@settings(max_examples=300)
+@given(st.sampled_from([field.name for field in fields(SMALL)]), st.randoms())
+def test_trees_that_pass_the_check_stay_within_their_arrays(name, random):
+    array = getattr(SMALL, name).copy()
+    if (choice := random.random()) < 0.7 and array.size:
+        array.flat[random.randrange(array.size)] = np.array(random.choice(ODD)).astype(array.dtype)
+    elif choice < 0.8:
+        array = array[: random.randrange(len(array) + 1)]
+    else:
+        array = random.choice([array.astype(np.float32), array.ravel(), array[None]])
+    forged = replace(SMALL, **{name: array})
+    if forged.is_sound(5, 3):
+        assert min(forged.columns.min(), forged.split_lookups.min(), forged.outputs.min()) >= 0
+        queries, _ = table(3, 2)
+        np.testing.assert_array_equal(
+            forged.at(queries), replayed_with_bounds_checks(forged, queries)
+        )
