@@ -1,4 +1,4 @@
-"""Accuracy, doubt and cost of `fit`, given only the task and `missing="learn"`. Reads $BKNN_DATA."""
+"""Accuracy, doubt and cost of `fit`, given only the task and `missing="learn"`."""
 
 import argparse
 import time

@@ -11,7 +11,7 @@ COVERAGE = 0.9
 PRIOR_SHARE, WEIGHTS_SHARE = 0.5, 0.1
 """Of the log likelihood in the loss: for the prior, and for choices among distances and models."""
 _MISCOVERAGE = 100  # makes a miss by one point cost as much as 1% more error
-_SD_SLACK = 0.05
+_SD_SLACK, _ERROR_SLACK, _LOST_ACCURACY = 0.05, 0.005, 100
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,10 @@ class Score:
 
     def sd_penalty(self) -> float:
         return 2 * max(abs(self.overstatement) - _SD_SLACK, 0) ** 2
+
+    def accuracy_penalty(self, before: "Score") -> float:
+        """Intervals that are too wide can be made to fit by predicting worse. This forbids it."""
+        return _LOST_ACCURACY * max(math.log(self.square / before.square) / 2 - _ERROR_SLACK, 0)
 
     def errors(self) -> Floats:
         """What models are compared by: each row's log loss, or its squared error."""

@@ -7,7 +7,7 @@ from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.learning.problem import Problem
 from bknn_dask.learning.scores import PRIOR_SHARE, Score
 from bknn_dask.learning.spread import SD_SLACK, with_honest_sd
-from bknn_dask.learning.tuning import tune
+from bknn_dask.learning.tuning import rounded, tune, with_numbers
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.posterior.likelihood import Neighbors
 
@@ -15,6 +15,7 @@ _WORKING_M = 32
 _EVEN_RUNS = 100.0  # a negative binomial shape: run lengths are then nearly Poisson
 _CLEAR_GAIN = 4.0  # in nats over the held-out rows
 _COVERAGE_SLACK = 0.015
+_FIRM_SHAPES = (10.0, 100.0, 1000.0)
 
 
 def working_defaults(problem: Problem) -> Parameters:
@@ -72,15 +73,19 @@ def _calibrated(
     score = held_out.score(parameters, found, not problem.family.discrete)
     miscovers = abs(score.miscoverage) > _COVERAGE_SLACK
     misstates = abs(score.overstatement) > SD_SLACK
-    if score.overstatement > SD_SLACK and "scale" in ranges:
-        # Its floor is the labels' rounding error, which a model that predicts them finely beats.
-        low, high = ranges["scale"]
-        ranges["scale"] = min(low, score.square / 1000) or low, high
 
     def loss(trial: Parameters) -> float:
-        score = held_out.score(trial, found, miscovers)
-        return score.loss(PRIOR_SHARE) + score.interval_penalty() + misstates * score.sd_penalty()
+        now = held_out.score(trial, found, miscovers)
+        penalties = now.interval_penalty() + misstates * now.sd_penalty()
+        return now.loss(PRIOR_SHARE) + penalties + now.accuracy_penalty(score)
 
+    if score.overstatement > SD_SLACK and {"shape", "scale"} <= ranges.keys():
+        # The least scale is the labels' rounding error, which a fine model beats. A firm prior on
+        # the real error is then a better start than any within the usual ranges.
+        ranges["scale"] = min(ranges["scale"][0], score.square / 1000), ranges["scale"][1]
+        ranges["shape"] = ranges["shape"][0], _FIRM_SHAPES[-1]
+        firm = ({"shape": each, "scale": rounded(each * score.square)} for each in _FIRM_SHAPES)
+        parameters = min([parameters, *(with_numbers(parameters, n) for n in firm)], key=loss)
     steps = 8 if miscovers or misstates else 2
     parameters = tune(loss, parameters, problem.given.prior, ranges, steps)
     return with_honest_sd(parameters, held_out, found) if is_open else parameters
