@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The run failed, and the same call will resume it. Exit status 1."""
 
 
+class TransientError(RunError):
+    """A failure that a retry may cure: a lost worker, a full disk, a network fault."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or nothing."""
     nearest = get_close_matches(name, list(known), n=1)

@@ -27,7 +27,7 @@ def command(location: str, as_json: bool) -> None:
 def _describe(location: str) -> tuple[dict[str, Any], Iterator[tuple[str, str]]]:
     fs, path = storage.resolve(location)
     with storage.naming(location):
-        is_folder = fs.info(path)["type"] == "directory"
+        is_folder = storage.info(fs, path)["type"] == "directory"
     if not is_folder:
         from bknn_dask.model.model import load
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from bknn_dask import storage
 from bknn_dask.errors import InputError
+from bknn_dask.job.retry import DEFAULT_RETRIES, with_retries
 
 _LOCATIONS = ("inputs", "model", "train", "output")
 _TABLES = ("prior", "feature_weight")
@@ -44,11 +45,19 @@ def read_job_file(path: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def _parse(path: str) -> dict[str, Any]:
-    data = storage.read_bytes(path, _LARGEST_FILE)
+    data = with_retries(
+        "read the job file", DEFAULT_RETRIES, lambda: storage.read_bytes(path, _LARGEST_FILE)
+    )
     # Notepad and PowerShell put a byte-order mark first.
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
         table = tomllib.loads(data.decode(encoding) + "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{storage.redact(path)} has a character in line {line} that is not UTF-8. "
+            "Save it as UTF-8."
+        ) from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{storage.redact(path)} is not a TOML job file: {error}.") from None
     values = {key.replace("-", "_"): value for key, value in table.items()}
@@ -76,10 +85,16 @@ def _located(values: dict[str, Any], date: datetime.date, folder: str) -> dict[s
         if storage.is_url(path) or path.startswith("~"):
             return path
         # The file's own folder is no pattern, even where the path in it is one.
-        is_pattern = name in ("inputs", "train") and glob.has_magic(path)
-        return os.path.join(glob.escape(folder) if is_pattern else folder, path)
+        literal = os.path.join(folder, path)
+        is_pattern = name in ("inputs", "train") and glob.has_magic(path) and not _exists(literal)
+        return os.path.join(glob.escape(folder), path) if is_pattern else literal
 
     return {name: locate(name, value) for name, value in values.items()}
+
+
+def _exists(location: str) -> bool:
+    fs, path = storage.resolve(location)
+    return bool(fs.exists(path))
 
 
 def _fill(match: re.Match[str], date: datetime.date) -> str:

@@ -54,7 +54,8 @@ def plan_tasks(layouts: Iterable[Layout], ledger: Ledger, most_rows: int, thread
     direct, streams = [], []
     for partition, ranges in gaps:
         pieces = [piece for gap in ranges for piece in cut(Piece(partition, *gap), task_rows)]
-        if partition.rows > most_rows and len(pieces) > _affordable_reads(partition, threads):
+        is_long = partition.rows > most_rows or partition.file.in_one_pass
+        if is_long and len(pieces) > _affordable_reads(partition, threads):
             streams.append(pieces)
         else:
             direct += pieces
@@ -69,6 +70,8 @@ def cut(piece: Piece, most_rows: int) -> list[Piece]:
 
 
 def _affordable_reads(partition: Partition, threads: int) -> int:
+    if partition.file.in_one_pass:
+        return 1
     # A task can read up to its own rows and drop the earlier ones. In Parquet that costs next to
     # nothing beside scoring. In text it pays only where the driver could not feed the cluster.
     cheap = partition.dialect is None or threads > _THREADS_ONE_DECODER_FEEDS

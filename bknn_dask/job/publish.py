@@ -12,7 +12,8 @@ import pyarrow as pa
 import bknn_dask
 from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.job.resume import Inventory, recorded_url
+from bknn_dask.job.recognising import recorded_url
+from bknn_dask.job.resume import Inventory
 from bknn_dask.job.retry import with_retries
 from bknn_dask.job.setup import Setup
 from bknn_dask.model.columns import join_kept
@@ -124,9 +125,8 @@ class Publication:
     def verify(self) -> None:
         """Check on the storage itself that the parts hold each input row exactly once."""
         folder, manifest = self._permit.folder, self.manifest
-        stamps = {name: source.stamp for name, source in manifest.files.items()}
         found = folder.survey(folder.listing(), manifest.model_copy(update={"parts": self.parts}))
-        ledger = Ledger(manifest.job.digest(), stamps, found)
+        ledger = Ledger(manifest.job.digest(), manifest.files, found)
         # On object storage, a task of an earlier run may have finished its upload after all.
         for name in ledger.stale:
             self._permit.delete(name)

@@ -1,17 +1,21 @@
 """Comparing the inputs with what an output folder already holds. Nothing here writes."""
 
+import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from bknn_dask import storage
 from bknn_dask.errors import InputError
+from bknn_dask.job.recognising import Versions, former_url, recorded_url
 from bknn_dask.output.folder import LEASES, MANIFEST, NO_ROWS, SUCCESS, OutputFolder, is_part_name
 from bknn_dask.output.ledger import Ledger
 from bknn_dask.output.manifest import Job, Manifest, Source
 from bknn_dask.settings.job import ExecutionSettings
 from bknn_dask.spelling import option
 from bknn_dask.tables import InputFile
+
+log = logging.getLogger(__name__)
 
 FILE_STATES = ("new", "changed", "resumed", "unchanged", "removed", "pruned")
 
@@ -56,11 +60,12 @@ def take_inventory(
     if parts:
         check_outside(folder, [file.url for file in inputs])
     recorded = manifest.files if manifest else {}
-    names, urls = {file.name for file in inputs}, {recorded_url(file) for file in inputs}
-    files, counts = {}, Counter[str]()
+    names = {file.name for file in inputs}
+    urls = {url for file in inputs for url in (recorded_url(file), former_url(file))}
+    files, counts, versions = {}, Counter[str](), Versions(folder, parts)
     for file in inputs:
-        if (source := recorded.get(file.name)) and source.stamp == file.stamp:
-            files[file.name] = source.model_copy(update={"url": recorded_url(file)})
+        if (source := recorded.get(file.name)) and (same := versions.unchanged(source, file)):
+            files[file.name] = same
         elif source and source.url not in urls and not (settings.prune or settings.overwrite):
             # Yesterday's `part-0.parquet` from another folder is no older version of today's.
             raise InputError(
@@ -71,11 +76,7 @@ def take_inventory(
             )
     # Under other inputs a file can get another `source_file`. It is then scored under that name.
     absent = {n: s for n, s in recorded.items() if n not in names and s.url not in urls}
-
-    def sort_parts(sources: dict[str, Source]) -> Ledger:
-        return Ledger(job.digest(), {name: each.stamp for name, each in sources.items()}, parts)
-
-    ledger = sort_parts(files | absent)
+    ledger = Ledger(job.digest(), files | absent, parts)
     # Half of a file that can no longer be finished must not be published as if it were whole.
     staying = {
         name: source
@@ -83,7 +84,7 @@ def take_inventory(
         if not settings.prune and (source.published or ledger.covers(name, source))
     }
     if len(staying) < len(absent):
-        ledger = sort_parts(files | staying)
+        ledger = Ledger(job.digest(), files | staying, parts)
     counts.update(removed=len(staying), pruned=len(absent) - len(staying))
     pending = []
     for file in inputs:
@@ -95,13 +96,30 @@ def take_inventory(
         if state != "unchanged":
             pending.append(file)
     files |= staying
+    if unmarked := [file.name for file in inputs if not file.is_marked]:
+        notes.append(
+            f"Every run scores {_some(unmarked)} again, as the storage gives no ETag or "
+            "modification time that would show a change."
+        )
+    for warning in _surprises(staying, urls, settings.overwrite):
+        log.warning("%s", warning)
+        notes.append(warning)
     by_state = {state: counts[state] for state in FILE_STATES}
     return Inventory(manifest, SUCCESS in listing, files, pending, ledger, by_state, notes)
 
 
-def recorded_url(file: InputFile) -> str:
-    """Without credentials, and fit for JSON even where the name on disk is not UTF-8."""
-    return storage.redact(file.url).encode(errors="backslashreplace").decode()
+def _surprises(staying: Mapping[str, Source], urls: set[str], overwrite: bool) -> Iterator[str]:
+    """Where the rows of a file that has left the input stay, and the user may think otherwise."""
+    if staying and overwrite:
+        yield (
+            f"The rows of {_some(list(staying))} stay, though no longer in the input: --overwrite "
+            "replaces only a different job. --prune deletes them."
+        )
+    elif asked := [name for name, each in staying.items() if each.url.rpartition("#")[0] in urls]:
+        yield (
+            f"The rows of {_some(asked)} stay, from an input's URL with another query. If that "
+            "gave the same table, --prune deletes them."
+        )
 
 
 def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:

@@ -9,18 +9,17 @@ from concurrent.futures import Future
 from contextvars import copy_context
 from typing import TypeVar
 
-from bknn_dask.errors import InputError, RunError
-from bknn_dask.storage import redact
+from bknn_dask.errors import InputError, RunError, TransientError
+from bknn_dask.settings.job import ExecutionSettings
+from bknn_dask.storage import Meaning, meaning_of, redact, worded
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
+DEFAULT_RETRIES: int = ExecutionSettings.model_fields["retries"].default
 _LONGEST_PAUSE = 30
-_BUGS = (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError)
-
-
-class TransientError(RunError):
-    """A failure that a retry may cure: a lost worker, a full disk, a network fault."""
+# Of a path that the user gave, these have become an `InputError` by now. The rest were ours.
+_VANISHED = FileNotFoundError, FileExistsError, NotADirectoryError
 
 
 def classify(error: Exception, doing: str) -> InputError | RunError:
@@ -28,11 +27,10 @@ def classify(error: Exception, doing: str) -> InputError | RunError:
     for ours in (TransientError, RunError, InputError):
         if isinstance(error, ours):
             return ours(redact(str(error)))
-    kind = type(error).__name__
-    message = redact(f"Failed to {doing}: {kind}: {str(error).rstrip('.')}.")
-    if isinstance(error, PermissionError) or kind.endswith("CredentialsError"):
+    meaning, message = meaning_of(error), redact(f"Failed to {doing}: {worded(error)}.")
+    if meaning is Meaning.WRONG_CALL and not isinstance(error, _VANISHED):
         return InputError(message)
-    if isinstance(error, _BUGS) and not isinstance(error, OSError):
+    if meaning is Meaning.OUR_FAULT:
         place = traceback.extract_tb(error.__traceback__)[-1:]
         return RunError(message + "".join(f" ({at.filename}:{at.lineno})" for at in place))
     return TransientError(message)

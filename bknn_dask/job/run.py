@@ -101,7 +101,7 @@ def preview_job(settings: JobSettings, progress: Progress) -> dict[str, Any]:
         "files": inventory.counts,
         "to_score": [file.name for file in inventory.pending],
         "parts_to_delete": len(inventory.ledger.stale),
-        "notes": inventory.notes,
+        "notes": [*setup.notes, *inventory.notes],
     }
 
 
@@ -170,5 +170,5 @@ def _check_inputs_unchanged(setup: Setup) -> None:
     with suppress(InputError):  # a file that has gone since it was scored is no worry
         stamps = {file.url: file.stamp for file in find_inputs(setup.settings)}
     for file in setup.inputs:
-        if stamps.get(file.url, file.stamp) != file.stamp:
+        if file.is_marked and stamps.get(file.url, file.stamp) != file.stamp:
             raise changed_error(file.name)

@@ -9,6 +9,7 @@ from bknn_dask import tables
 from bknn_dask.errors import InputError
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.job.plan import most_task_rows
+from bknn_dask.job.recognising import with_recorded_names
 from bknn_dask.job.resume import check_outside
 from bknn_dask.job.retry import with_retries
 from bknn_dask.job.training import read_training_table
@@ -33,6 +34,8 @@ class Setup:
     model: Model
     checksum: str
     """What the folder knows the model by. An earlier release may have summed it differently."""
+    notes: tuple[str, ...] = ()
+    """On the files that were passed over."""
 
     @classmethod
     def of(cls, settings: JobSettings, fitted: Model | None, progress: Progress) -> Self:
@@ -50,13 +53,23 @@ class Setup:
             )
         folder = OutputFolder(places.output)
         check_outside(folder, [*places.inputs, *filter(None, [places.train])])
-        inputs = find_inputs(settings)
+        notes: list[str] = []
+        inputs = find_inputs(settings, notes)
         before = _stored_manifest(folder, settings.execution.retries)
         model = fitted or _obtain_model(settings, before, progress)
         known = (
             before.job.model_checksum if before and model.is_described_by(before.model) else None
         )
-        return cls(settings, folder, inputs, model, known or model.checksum)
+        recorded = before.files if before else {}
+        inputs = with_recorded_names(inputs, recorded)
+        inputs = with_retries(
+            "read the inputs",
+            settings.execution.retries,
+            lambda: tables.without_side_files(
+                inputs, list(model.encoding.kinds), settings.tables, notes, recorded
+            ),
+        )
+        return cls(settings, folder, inputs, model, known or model.checksum, tuple(notes))
 
     @property
     def job(self) -> Job:
@@ -85,13 +98,13 @@ class Setup:
         return most_task_rows(self.model, self.settings.execution.partition_rows)
 
 
-def find_inputs(settings: JobSettings) -> list[InputFile]:
+def find_inputs(settings: JobSettings, notes: list[str] | None = None) -> list[InputFile]:
     places = settings.locations
     exclude = [places.output, *filter(None, [places.model])]
     return with_retries(
         "list the inputs",
         settings.execution.retries,
-        lambda: tables.find_files(places.inputs, exclude),
+        lambda: tables.find_files(places.inputs, exclude, notes),
     )
 
 
@@ -121,7 +134,9 @@ def _obtain_model(settings: JobSettings, before: Manifest | None, progress: Prog
 
     def fit() -> Model:
         target = str(places.target)
-        table, notes = read_training_table(places.train, target, settings.model, settings.tables)
+        table, notes = read_training_table(
+            places.train, target, settings.model, settings.tables, retries
+        )
         return fit_table(
             table,
             target,

@@ -97,5 +97,5 @@ class Tally:
             new_rows=self.rows,
             files=inventory.counts,
             seconds=self.seconds(),
-            notes=(*fitted_here, *self.notes, *inventory.notes),
+            notes=(*fitted_here, *setup.notes, *self.notes, *inventory.notes),
         )

@@ -72,7 +72,7 @@ def _groups(files: Sequence[InputFile], most: int) -> Iterator[list[InputFile]]:
     size = 0
     for file in files:
         group.append(file)
-        size += file.size
+        size += _BYTES_IN_AN_INSPECTION if file.size is None else file.size
         if len(group) >= min(most, _FILES_IN_AN_INSPECTION) or size >= _BYTES_IN_AN_INSPECTION:
             yield group
             group, size = [], 0

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from bknn_dask import storage, tables
 from bknn_dask.errors import InputError
+from bknn_dask.job.retry import DEFAULT_RETRIES, with_retries
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import option
@@ -14,13 +15,21 @@ from bknn_dask.tables.memory import to_arrow
 
 
 def read_training_table(
-    train: Any, target: str, model: ModelSettings, reading: TableSettings
+    train: Any,
+    target: str,
+    model: ModelSettings,
+    reading: TableSettings,
+    retries: int = DEFAULT_RETRIES,
 ) -> tuple[pa.Table, tuple[str, ...]]:
     """The table, and notes on what was guessed in reading it."""
     if (locations := _locations(train)) is None:
         return to_arrow(train), ()
     named = model.features, model.ignore, model.categorical
-    return tables.read_table(locations, reading, target, *named)
+    return with_retries(
+        "read the training table",
+        retries,
+        lambda: tables.read_table(locations, reading, target, *named),
+    )
 
 
 def check_apart(train: Any, model_file: storage.Location) -> None:

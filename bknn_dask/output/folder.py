@@ -117,7 +117,12 @@ class OutputFolder:
     def _footer(self, name: str, size: int) -> pq.FileMetaData:
         # Fetching is kept apart from parsing, so that a lost connection cannot pass for damage.
         def tail(length: int) -> bytes:
-            return self.fs.cat_file(f"{self.path}/{name}", start=max(0, size - length), end=size)
+            # Arrow's file systems fail on a range that begins at 0.
+            edges = {"start": size - length, "end": size} if length < size else {}
+            data = self.fs.cat_file(f"{self.path}/{name}", **edges)
+            if len(data) < min(length, size):
+                raise ConnectionError(f"{name} ended before its {size:,} bytes")
+            return data
 
         data = tail(_FOOTER_GUESS) if size else b""
         needed = int.from_bytes(data[-8:-4], "little") + 8

@@ -15,6 +15,7 @@ import time
 import uuid
 from contextlib import suppress
 from dataclasses import astuple, dataclass
+from datetime import datetime
 from hashlib import sha256
 from pathlib import Path
 from typing import Self
@@ -98,6 +99,8 @@ class Lease:
             with storage.naming(self._folder.url):
                 self._announce()
             if not (rival := self._live_rival()):
+                if not (self.permit.local or self._fs.async_impl):
+                    self.permit.recover()
                 self._renewer.start()
                 return
             self._remove(self.permit)
@@ -112,13 +115,18 @@ class Lease:
     def release(self) -> None:
         """Give the lease up, and leave no empty folder that it made."""
         self._released.set()
-        if self._renewer.is_alive():
+        if was_held := self._renewer.ident is not None:
             self._renewer.join()
         self._remove(self.permit)
-        if not self._fs.async_impl:
-            with suppress(OSError):
+        with suppress(OSError):
+            if self.permit.local:
                 for folder in self._made:
-                    self._fs.rmdir(folder)
+                    os.rmdir(folder)
+            # Elsewhere `rmdir` may delete all that is in the folder, as it does on HDFS.
+            elif was_held and not self._fs.async_impl and not self._folder.listing(LEASES):
+                is_webhdfs = "webhdfs" in storage.protocols(self._fs)  # whose `rmdir` does nothing
+                remove = self._fs.rm_file if is_webhdfs else self._fs.rmdir
+                remove(f"{self._folder.path}/{LEASES}")
 
     def _announce(self) -> None:
         # Another run may tidy the folders away between the two steps.
@@ -146,12 +154,17 @@ class Lease:
 
     def _has_expired(self, other: Permit, seconds: int) -> bool:
         # Both times come from the storage's clock, so the machines' clocks need not agree.
-        self._fs.invalidate_cache(other.marker)
-        try:
-            renewed = self._fs.modified(other.marker)
-        except FileNotFoundError:
+        if (renewed := self._renewed(other)) is None:
             return True
-        return (self._fs.modified(self.permit.marker) - renewed).total_seconds() > seconds
+        now = self._renewed(self.permit)  # a rival may have removed it as it was being made
+        return now is not None and (now - renewed).total_seconds() > seconds
+
+    def _renewed(self, permit: Permit) -> datetime | None:
+        """None if there is no marker, which is also how Arrow's file systems say so."""
+        self._fs.invalidate_cache(permit.marker)
+        with suppress(FileNotFoundError):
+            return self._fs.modified(permit.marker)
+        return None
 
     def _remove(self, permit: Permit) -> None:
         with suppress(FileNotFoundError):

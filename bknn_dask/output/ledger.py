@@ -16,10 +16,10 @@ class Ledger:
     """Sorts parts into those that stand, those to cut down, and those to delete."""
 
     def __init__(
-        self, job: str, stamps: Mapping[str, str], parts: Mapping[str, Part | None]
+        self, job: str, sources: Mapping[str, Source], parts: Mapping[str, Part | None]
     ) -> None:
-        """`stamps` holds the version of each input file whose results belong in the folder."""
-        self._stamps = stamps
+        """`sources` are the versions of the input files whose results belong in the folder."""
+        self._stamps = {name: (each.stamp, each.former_stamp) for name, each in sources.items()}
         self._covered: dict[str, list[Range]] = {}
         self.sound: dict[str, Part] = {}
         self.mixed: dict[str, Part] = {}
@@ -50,7 +50,8 @@ class Ledger:
 
     def _claim(self, span: Span) -> bool:
         rows = (span.start, span.stop)
-        if self._stamps.get(span.file) != span.stamp or self.missing(span.file, *rows) != [rows]:
+        is_current = span.stamp in self._stamps.get(span.file, ())
+        if not is_current or self.missing(span.file, *rows) != [rows]:
             return False
         insort(self._covered.setdefault(span.file, []), rows)
         return True

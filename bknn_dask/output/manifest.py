@@ -50,6 +50,8 @@ class Source(Record):
     rows: NonNegativeInt
     published: bool = False
     """Whether its results have been part of a complete folder."""
+    former_stamp: str | None = None
+    """What an earlier release called the same version of it, and its parts still do."""
 
 
 class Span(Record):

@@ -18,6 +18,8 @@ from bknn_dask import storage
 from bknn_dask.errors import RunError
 from bknn_dask.output.folder import LEASES, OutputFolder
 
+_SET_ASIDE = "_replaced-"
+
 
 @dataclass(frozen=True)
 class Permit:
@@ -39,9 +41,12 @@ class Permit:
         return storage.is_local(self.folder.fs)
 
     def is_valid(self) -> bool:
-        self.folder.fs.invalidate_cache(self.marker)
+        return self._has(self.marker)
+
+    def _has(self, path: str) -> bool:
+        self.folder.fs.invalidate_cache(path)
         try:
-            self.folder.fs.info(self.marker)  # `exists` would take any error for "no"
+            self.folder.fs.info(path)  # `exists` would take any error for "no"
         except FileNotFoundError:
             return False
         return True
@@ -70,7 +75,38 @@ class Permit:
                 fs.pipe_file(final, data)
             else:
                 fs.pipe_file(draft, data)
-                fs.mv(draft, final)
+                self._move(draft, name)
+                storage.check_landed(fs, final, len(data))
+
+    def _move(self, draft: str, name: str) -> None:
+        """Some stores will not move a file onto another, and WebHDFS does not even say so."""
+        fs, final = self.folder.fs, f"{self.folder.path}/{name}"
+        try:
+            fs.mv(draft, final)
+            if not self._has(draft):
+                return
+        except Exception:
+            if not (self._has(draft) and self._has(final)):
+                raise
+        self.check()
+        aside = f"{self.folder.path}/{_SET_ASIDE}{name}"
+        if self._has(final):
+            if self._has(aside):
+                fs.rm_file(aside)
+            fs.mv(final, aside)
+        fs.mv(draft, final)
+        if self._has(draft):
+            raise OSError(f"the store did not move {name} into place")
+        fs.rm_file(aside)
+
+    def recover(self) -> None:
+        """Put back a file that a run had set aside when it was killed."""
+        fs, path, listing = self.folder.fs, self.folder.path, self.folder.listing()
+        for aside in (name for name in listing if name.startswith(_SET_ASIDE)):
+            if (name := aside.removeprefix(_SET_ASIDE)) in listing:
+                fs.rm_file(f"{path}/{aside}")
+            else:
+                fs.mv(f"{path}/{aside}", f"{path}/{name}")
 
     def delete(self, name: str) -> None:
         path = f"{self.folder.path}/{name}"

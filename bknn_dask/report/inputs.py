@@ -44,8 +44,11 @@ class Inputs:
         size = model.batch_rows
         if not isinstance(inputs, str | os.PathLike | list | tuple):
             return cls(request, size, table=to_arrow(inputs))
-        layouts = [tables.inspect_file(file, request, size) for file in tables.find_files(inputs)]
-        notes = dict.fromkeys(note for layout in layouts for note in layout.notes)
+        notes: list[str] = []
+        files = tables.find_files(inputs, notes=notes)
+        files = tables.without_side_files(files, request.names, request.settings, notes)
+        layouts = [tables.inspect_file(file, request, size) for file in files]
+        notes += dict.fromkeys(note for layout in layouts for note in layout.notes)
         partitions = tuple(each for layout in layouts for each in layout.partitions)
         return cls(request, size, partitions, notes=tuple(notes))
 

@@ -8,6 +8,7 @@ from bknn_dask.tables.finding import find_files, stamp
 from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
 from bknn_dask.tables.partitions import inspect_file, read_partition
 from bknn_dask.tables.schemas import common_schema, conform, stack
+from bknn_dask.tables.side_files import without_side_files
 from bknn_dask.tables.whole import read_table
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "read_table",
     "stack",
     "stamp",
+    "without_side_files",
 ]

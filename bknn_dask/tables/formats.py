@@ -12,7 +12,7 @@ from typing import IO, BinaryIO
 
 import pyarrow as pa
 
-from bknn_dask.errors import InputError
+from bknn_dask.errors import InputError, RunError
 from bknn_dask.storage import open_file, redact
 from bknn_dask.tables.layout import InputFile
 
@@ -57,12 +57,7 @@ def opened(file: InputFile, *, scattered: bool = False) -> Iterator[BinaryIO]:
     with open_file(file.url, scattered=scattered) as source:
         try:
             # One read of a small file is quicker than several, above all from object storage.
-            small = source.read(_SMALL + 1) if file.size <= _SMALL else None
-            if small is not None and len(small) <= _SMALL:
-                yield io.BytesIO(small)
-            else:
-                source.seek(0)
-                yield source
+            yield io.BytesIO(source.read()) if size_of(source) <= _SMALL else source
         except InputError as error:
             raise InputError(f"{file.name}: {error}") from None
         except Exception as error:
@@ -70,6 +65,13 @@ def opened(file: InputFile, *, scattered: bool = False) -> Iterator[BinaryIO]:
                 raise
             reason = redact(str(error).strip().partition("\n")[0][:200])
             raise InputError(f"{file.name} is damaged or cut short: {reason!a}.") from None
+
+
+def size_of(source: BinaryIO) -> int:
+    """The bytes in a file, which is left at its start."""
+    size = source.seek(0, io.SEEK_END)
+    source.seek(0)
+    return size
 
 
 def _is_damage(error: Exception) -> bool:
@@ -122,6 +124,8 @@ def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
         raise InputError(f"This zip archive holds {len(names)} files, not one table. Unpack it.")
     try:
         return archive.open(names[0])
+    except RunError:
+        raise
     except RuntimeError:
         raise InputError("This zip archive has a password or a rare method. Unpack it.") from None
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from bknn_dask.settings.tables import TableSettings
+from bknn_dask.tables.hive import Keys
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.values.kinds import Kind
 
@@ -18,11 +19,20 @@ class InputFile:
     """Absolute. It may hold credentials: show and store `name` instead."""
     name: str
     """The output's `source_file`: relative to the folder that the inputs share."""
-    size: int
+    size: int | None
+    """None if its store does not say."""
     stamp: str
     """Changes whenever the content may have."""
-    keys: tuple[tuple[str, int | str | None, str], ...] = ()
-    """The name, value and Arrow type of each Hive key in the file's folders."""
+    keys: Keys = ()
+    """The Hive keys in the file's folders."""
+    tag: str = ""
+    """Stands for what chooses the file in a part of `url` that cannot be shown."""
+    is_marked: bool = True
+    """Whether its store shows when it changes. If not, `stamp` is new with each listing."""
+    in_doubt: bool = False
+    """Whether it was found in a folder, under a name that begins like `README` or `manifest`."""
+    in_one_pass: bool = False
+    """Whether each reading would download it all, or might get other rows. Inspection tells."""
 
     @property
     def key_fields(self) -> list[pa.Field]:
@@ -55,6 +65,8 @@ class Partition:
     """`start` and `stop` count row groups in Parquet, and unpacked bytes in text."""
     dialect: Dialect | None = None
     """How a text file is written. None for Parquet."""
+    nanoseconds: tuple[str, ...] = ()
+    """The INT96 columns of a Parquet file that must be read to the nanosecond."""
 
 
 @dataclass(frozen=True)

@@ -1,86 +1,232 @@
-"""Listing a local or remote file system afresh, with a size and a change stamp for each file."""
+"""Listing a local or remote file system afresh, with a size and a change stamp for each file.
 
-import glob
+fsspec's `find` and `glob`, like Python's `glob`, pass over a folder that they fail to list.
+"""
+
 import os
+import posixpath
 import stat
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatch, fnmatchcase
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from bknn_dask import storage
 from bknn_dask.errors import InputError
-from bknn_dask.storage import is_local, naming, redact
+from bknn_dask.storage import Meaning, is_http, is_local, meaning_of, naming, protocols
+from bknn_dask.tables import lakes
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-_CHANGE_MARKS = ("ETag", "etag", "generation", "CRC", "mtime", "modify", "last_modified", "created")
+# The first that a store gives is recorded in output folders, so new ones go last.
+_CHANGE_MARKS = (
+    *("ETag", "etag", "generation", "CRC", "mtime", "modify", "last_modified", "created"),
+    *("Content-MD5", "Digest", "Last-Modified", "LastModified", "modificationTime", "modified"),
+    *("updated", "sha", "hex", "blob_id"),
+)
+_OBJECT_STORES = {"s3", "gs", "abfs"}
+_FOLDER = {"type": "directory"}
+
+_Child = tuple[str, Mapping[str, Any] | None]
+"""A name in a folder, and what the listing says of it if that is enough."""
 
 
 class Entry(NamedTuple):
     path: str
     is_folder: bool
-    size: int = 0
-    stamp: str = ""
+    size: int | None = None
+    mark: str = ""
+    """Changes whenever the content may have. Empty if the store gives nothing of the kind."""
+
+    @property
+    def stamp(self) -> str:
+        return f"{'?' if self.size is None else self.size}:{self.mark}"
 
 
 def is_hidden(name: str) -> bool:
     """Whether writers of data sets use this name for what is not data, as with `_SUCCESS`."""
-    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+    is_marker = name.endswith("_$folder$") or (name.startswith("_") and "=" not in name)
+    return is_marker or name.startswith((".", "~$")) or name == "lost+found"
 
 
 def describe(fs: "AbstractFileSystem", path: str) -> Entry:
     """What is at `path`. Raises `FileNotFoundError` if nothing is."""
-    if is_local(fs):
-        return _local_entry(path)
-    fs.invalidate_cache()
-    return _remote_entry(path, fs.info(path))
+    return _local_entry(path) if is_local(fs) else _remote_entry(path, storage.info(fs, path))
 
 
-def matches(fs: "AbstractFileSystem", base: str, pattern: str) -> list[Entry]:
-    """The files and folders under `base` that fit a glob."""
-    if is_local(fs):
-        found = glob.glob(pattern, root_dir=base or "/", recursive=True)
-        return [_listed(f"{base}/{path.replace(os.sep, '/').rstrip('/')}") for path in found]
-    fs.invalidate_cache()
-    found = fs.glob(f"{base}/{pattern}" if base else pattern, detail=True)
-    return [_remote_entry(path, info) for path, info in found.items()]
+class Lister:
+    """Goes through the folders of one file system, but for the `excluded` paths."""
+
+    def __init__(self, fs: "AbstractFileSystem", excluded: Sequence[str] = ()) -> None:
+        self._fs, self._local = fs, is_local(fs)
+        self._is_object_store = not _OBJECT_STORES.isdisjoint(protocols(fs))
+        self._fits = fnmatch if self._local else fnmatchcase
+        self._excluded = tuple(f"{path.rstrip('/')}/" for path in excluded)
+        self._fetched: dict[str, list[_Child]] = {}
+        self._lakes: dict[str, tuple[str, str] | None] = {}
+        self.has_excluded = False
+
+    def excludes(self, path: str) -> bool:
+        found = f"{path}/".startswith(self._excluded)
+        self.has_excluded |= found
+        return found
+
+    def walk(self, folder: str, above: frozenset[str] = frozenset()) -> Iterator[Entry]:
+        """Every file under `folder` that is not hidden or in a hidden folder."""
+        if (real := self._real(folder)) in above:
+            return
+        self._fetch_all(folder)
+        for name, info in self._checked_children(folder):
+            if not is_hidden(name) and (entry := self._entry(folder, name, info)):
+                yield from self.walk(entry.path, above | {real}) if entry.is_folder else [entry]
+
+    def matches(self, folder: str, parts: Sequence[str]) -> Iterator[Entry]:
+        """The files and folders that fit a glob's parts. A literal name wins over a pattern."""
+        part, rest = parts[0], parts[1:]
+        if part == "**":
+            yield from self._at_any_depth(folder, rest or ["*"], frozenset())
+            return
+        if rest:
+            self._fetch_all(folder)
+        children = self._checked_children(folder)
+        fits = [child for child in children if child[0] == part] or [
+            (name, info)
+            for name, info in children
+            if self._fits(name, part) and (name[:1] == part[0] or not is_hidden(name))
+        ]
+        for name, info in fits:
+            if rest and self._is_folder(folder, name, info):
+                yield from self.matches(self._joined(folder, name), rest)
+            elif not rest and (entry := self._entry(folder, name, info)):
+                yield entry
+
+    def stands_for_folder(self, entry: Entry) -> bool:
+        """Some tools mark a folder in an object store with an empty object of its name."""
+        if entry.size != 0 or not self._is_object_store:
+            return False
+        self._fetch_all(entry.path)
+        return bool(self._children(entry.path))
+
+    def lake_around(self, folder: str) -> tuple[str, str] | None:
+        """The root and the format of a lake table that is `folder` or holds it."""
+        if not folder.strip("/") or is_http(self._fs):
+            return None
+        if folder not in self._lakes:
+            # Not listed, since a folder above the input may be huge, or closed to us.
+            marks = [name for name in lakes.MARKS if self._has_folder(f"{folder}/{name}")]
+            kind = None
+            with suppress(InputError):
+                kind = self._lake_format(folder, marks)
+            parent = folder.rpartition("/")[0]
+            self._lakes[folder] = (folder, kind) if kind else self.lake_around(parent)
+        return self._lakes[folder]
+
+    def _at_any_depth(
+        self, folder: str, parts: Sequence[str], above: frozenset[str]
+    ) -> Iterator[Entry]:
+        if (real := self._real(folder)) in above:
+            return
+        self._fetch_all(folder)
+        yield from self.matches(folder, parts)
+        for name, info in self._children(folder):
+            if not is_hidden(name) and self._is_folder(folder, name, info):
+                yield from self._at_any_depth(self._joined(folder, name), parts, above | {real})
+
+    def _real(self, folder: str) -> str:
+        """A link may lead back to where it began."""
+        return os.path.realpath(folder or "/") if self._local else folder
+
+    def _joined(self, folder: str, name: str) -> str:
+        return f"{folder}/{name}" if folder or self._fs.root_marker else name
+
+    def _entry(self, folder: str, name: str, info: Mapping[str, Any] | None) -> Entry | None:
+        if self.excludes(path := self._joined(folder, name)):
+            return None
+        with naming(path):
+            return _remote_entry(path, info) if info else describe(self._fs, path)
+
+    def _is_folder(self, folder: str, name: str, info: Mapping[str, Any] | None) -> bool:
+        path = self._joined(folder, name)
+        is_folder = info is not None and info["type"] == "directory"
+        with naming(path), suppress(FileNotFoundError):  # a link may lead nowhere
+            if self._local:
+                is_folder = stat.S_ISDIR(os.stat(path).st_mode)
+            elif info is None and not is_http(self._fs):
+                is_folder = describe(self._fs, path).is_folder
+        return is_folder and not self.excludes(path)
+
+    def _has_folder(self, path: str) -> bool:
+        """For a path that was not given, which the store may well refuse."""
+        if self._local:
+            return os.path.isdir(path)
+        try:
+            return not is_http(self._fs) and describe(self._fs, path).is_folder
+        except Exception as error:
+            if meaning_of(error) is Meaning.TRY_AGAIN:
+                raise
+            return False
+
+    def _checked_children(self, folder: str) -> list[_Child]:
+        children = self._children(folder)
+        if kind := self._lake_format(folder, [name for name, _ in children]):
+            raise lakes.refusal(folder, kind)
+        return children
+
+    def _lake_format(self, folder: str, names: Sequence[str]) -> str | None:
+        def names_in(name: str) -> list[str]:
+            path = self._joined(folder, name)
+            is_folder = path in self._fetched or self._has_folder(path)
+            return [inner for inner, _ in self._children(path)] if is_folder else []
+
+        return lakes.format_of(names, names_in)
+
+    def _children(self, folder: str) -> list[_Child]:
+        if folder in self._fetched:
+            return self._fetched[folder]
+        with naming(folder):
+            if self._local:
+                return [(name, None) for name in os.listdir(folder or "/")]
+            self._fs.invalidate_cache()
+            infos = self._fs.ls(folder or self._fs.root_marker, detail=True)
+        if is_http(self._fs):
+            return _links(folder, infos)
+        return [
+            (name, None if info["type"] == "link" else info)
+            for info in infos
+            if (path := info["name"].rstrip("/")).strip("/") != folder.strip("/")
+            and (name := path.rpartition("/")[2]) not in (".", "..")
+        ]
+
+    def _fetch_all(self, top: str) -> None:
+        """An object store lists all that is under a folder at once, and hides no failure."""
+        if top in self._fetched or not self._is_object_store:
+            return
+        self._fs.invalidate_cache()
+        tree: dict[str, list[_Child]] = defaultdict(list, {top: []})
+        for path, info in self._fs.find(top, detail=True).items():
+            if not path.startswith(f"{top}/") or path.endswith("/") or info["type"] != "file":
+                continue
+            while path != top:
+                path, _, name = path.rpartition("/")
+                is_known = path in tree
+                tree[path].append((name, info))
+                if is_known:
+                    break
+                info = _FOLDER
+        self._fetched |= tree
 
 
-def walk(fs: "AbstractFileSystem", folder: str) -> Iterator[Entry]:
-    """Every file under `folder` that is not hidden or in a hidden folder."""
-    if is_local(fs):
-        yield from _walk_local(folder, frozenset())
-        return
-    for path, info in fs.find(folder, detail=True).items():
-        parts = path.removeprefix(folder).strip("/").split("/")
-        _check_not_delta(folder, parts)
-        if not path.endswith("/") and not any(map(is_hidden, parts)):
-            yield _remote_entry(path, info)
-
-
-def _walk_local(folder: str, above: frozenset[str]) -> Iterator[Entry]:
-    # fsspec does not follow links to folders, and a link may lead back to where it began.
-    if (real := os.path.realpath(folder)) in above:
-        return
-    with naming(folder):
-        names = os.listdir(folder or "/")
-    _check_not_delta(folder, names)
-    for name in names:
-        if not is_hidden(name):
-            entry = _listed(f"{folder}/{name}")
-            yield from _walk_local(entry.path, above | {real}) if entry.is_folder else [entry]
-
-
-def _check_not_delta(folder: str, names: list[str]) -> None:
-    if "_delta_log" in names:
-        raise InputError(
-            f"{redact(folder)} holds a Delta table, whose files may include deleted rows. "
-            "Export it to plain Parquet, or name its live files."
-        )
-
-
-def _listed(path: str) -> Entry:
-    with naming(path):
-        return _local_entry(path)
+def _links(folder: str, infos: Sequence[Mapping[str, Any]]) -> list[_Child]:
+    """What a web page links to in its own folder. It says nothing else of the files."""
+    return [
+        (name, info if info["type"] == "directory" else None)
+        for info in infos
+        if (name := posixpath.normpath(info["name"].removeprefix(f"{folder}/"))) not in (".", "..")
+        and "/" not in name
+        and not name.startswith(("?", "#", "mailto:"))
+    ]
 
 
 def _local_entry(path: str) -> Entry:
@@ -89,11 +235,10 @@ def _local_entry(path: str) -> Entry:
         return Entry(path, is_folder=True)
     if not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path} is a pipe or a device. Save its rows to a file first.")
-    return Entry(path, False, status.st_size, f"{status.st_size}:{status.st_mtime_ns}")
+    return Entry(path, False, status.st_size, str(status.st_mtime_ns))
 
 
 def _remote_entry(path: str, info: Mapping[str, Any]) -> Entry:
-    size = info.get("size") or 0
     mark = next((info[key] for key in _CHANGE_MARKS if info.get(key)), "")
     mark = mark.timestamp() if hasattr(mark, "timestamp") else mark
-    return Entry(path, info["type"] == "directory", size, f"{size}:{mark}".replace('"', ""))
+    return Entry(path, info["type"] == "directory", info.get("size"), str(mark).replace('"', ""))

@@ -4,25 +4,26 @@ import io
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bknn_dask.tables.layout import InputFile, Partition
+from bknn_dask.values.names import shown
 
 _BUFFER_BYTES = 2**25
 """Shared among the columns being read, so that a huge row group is never loaded whole."""
 
 
-def open_parquet(source: BinaryIO, columns: int = 1) -> pq.ParquetFile:
-    """Read the footer."""
+def open_parquet(source: BinaryIO, columns: int = 1, int96_unit: str = "us") -> pq.ParquetFile:
+    """Read the footer. In nanoseconds, INT96 times after 2262 would wrap around."""
     in_memory = isinstance(source, io.BytesIO)
     return pq.ParquetFile(
         pa.BufferReader(source.getvalue()) if isinstance(source, io.BytesIO) else source,
         buffer_size=0 if in_memory else min(max(_BUFFER_BYTES // max(columns, 1), 2**14), 2**22),
         pre_buffer=False,
         page_checksum_verification=True,
-        # In nanoseconds, Spark's dates after 2262 would wrap around.
-        coerce_int96_timestamp_unit="us",
+        coerce_int96_timestamp_unit=int96_unit,
     )
 
 
@@ -40,10 +41,55 @@ def split(parquet: pq.ParquetFile, file: InputFile, partition_rows: int) -> Iter
         yield Partition(file, first_row, rows, start, metadata.num_row_groups)
 
 
+def find_nanoseconds(
+    source: BinaryIO, parquet: pq.ParquetFile, names: Sequence[str]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Which of the named columns are INT96 times that need nanoseconds, and notes on any loss."""
+    stored = (parquet.schema.column(i) for i in range(len(parquet.schema))) if names else ()
+    int96 = [c.path for c in stored if c.physical_type == "INT96" and c.path in names]
+    fine, notes = [], []
+    for name in int96:
+        needs = wraps = False
+        nanoseconds = _ticks(open_parquet(source, int96_unit="ns"), name)
+        for ticks, coarse in zip(nanoseconds, _ticks(parquet, name), strict=True):
+            needs |= bool((ticks != coarse * 1000).any())  # both wrap around alike
+            wraps |= bool((ticks // 1000 != coarse).any())
+        if needs and wraps:
+            notes.append(
+                f"{shown(name)} is kept to the microsecond only: with nanoseconds, a timestamp "
+                "cannot hold its years before 1678 or after 2261."
+            )
+        elif needs:
+            fine.append(name)
+    return tuple(fine), tuple(notes)
+
+
+def _ticks(parquet: pq.ParquetFile, name: str) -> Iterator[np.ndarray]:
+    for batch in parquet.iter_batches(columns=[name], use_threads=False):
+        yield batch[name].view(pa.int64()).fill_null(0).to_numpy()
+
+
 def read(
-    parquet: pq.ParquetFile, partition: Partition, names: Sequence[str], batch_rows: int
+    source: BinaryIO,
+    parquet: pq.ParquetFile,
+    partition: Partition,
+    names: Sequence[str],
+    batch_rows: int,
 ) -> Iterator[pa.Table]:
     """The named columns of a partition, in chunks of at most `batch_rows` rows."""
+    chunks = _chunks(parquet, partition, names, batch_rows)
+    if not (fine := partition.nanoseconds):
+        yield from chunks
+        return
+    # A reader has one unit for all its columns, and the others may not fit in nanoseconds.
+    finer = _chunks(open_parquet(source, len(fine), "ns"), partition, fine, batch_rows)
+    for chunk, times in zip(chunks, finer, strict=True):
+        yield pa.table({name: (times if name in fine else chunk)[name] for name in names})
+
+
+def _chunks(
+    parquet: pq.ParquetFile, partition: Partition, names: Sequence[str], batch_rows: int
+) -> Iterator[pa.Table]:
     groups = range(partition.start, min(partition.stop, parquet.num_row_groups))
     if partition.rows <= batch_rows:
         yield _checked(parquet.read_row_groups(groups, names, use_threads=False), names)

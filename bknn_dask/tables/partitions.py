@@ -1,18 +1,24 @@
 """Cutting a file of either format into partitions, and reading one. Hive keys become columns."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import BinaryIO
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from bknn_dask.errors import InputError, RunError
+from bknn_dask.storage import Download
 from bknn_dask.tables import parquet
-from bknn_dask.tables.formats import is_parquet, opened
+from bknn_dask.tables.formats import is_parquet, opened, size_of
 from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
 from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.notation import convert
 from bknn_dask.values.kinds import check_kind
 from bknn_dask.values.names import locate, loose_name
 from bknn_dask.values.text import without_words
+
+_ALL_ROWS = 2**62
 
 
 def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layout:
@@ -21,16 +27,21 @@ def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layo
     A partition has more than `partition_rows` rows only where the format allows no cut.
     """
     with opened(file) as source:
+        in_one_pass = isinstance(source, Download) or not file.is_marked
+        file = replace(file, size=size_of(source), in_one_pass=in_one_pass)
+        if in_one_pass:
+            partition_rows = _ALL_ROWS
         if is_parquet(source, file.name):
             stored = parquet.open_parquet(source)
             partitions = tuple(parquet.split(stored, file, partition_rows))
             try:
-                return Layout(partitions, _check(list(stored.schema_arrow), file, request))
+                kept = _check(list(stored.schema_arrow), file, request)
             except InputError:
                 # With no rows to go by, writers often leave out columns or get their types wrong.
                 if partitions:
                     raise
                 return Layout((), None)
+            return _with_nanoseconds(partitions, kept, source, stored, file)
 
         scan = text.Scan(source, request.settings, request.names)
         if not scan.dialect.names:
@@ -45,6 +56,28 @@ def inspect_file(file: InputFile, request: Request, partition_rows: int) -> Layo
         }
         partitions = scan.split(file, kinds, partition_rows)
         return Layout(partitions, kept, scan.notes)
+
+
+def _with_nanoseconds(
+    partitions: tuple[Partition, ...],
+    kept: pa.Schema,
+    source: BinaryIO,
+    stored: pq.ParquetFile,
+    file: InputFile,
+) -> Layout:
+    """The layout in which kept INT96 columns are in nanoseconds if they have any."""
+    names = stored.schema_arrow.names if kept.names else []
+    positions = find_columns(names, file, kept.names)
+    columns = {name: names[p] for name, p in positions.items() if p < len(names)}
+    fine, notes = parquet.find_nanoseconds(source, stored, list(columns.values()))
+    fields = (
+        field.with_type(pa.timestamp("ns", field.type.tz))
+        if columns.get(field.name) in fine
+        else field
+        for field in kept
+    )
+    partitions = tuple(replace(partition, nanoseconds=fine) for partition in partitions)
+    return Layout(partitions, pa.schema(fields), notes)
 
 
 def find_columns(stored: Sequence[str], file: InputFile, *wanted: Iterable[str]) -> dict[str, int]:
@@ -72,6 +105,8 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
     file, dialect = partition.file, partition.dialect
     row, stop = partition.first_row, partition.first_row + partition.rows
     with opened(file, scattered=dialect is None) as source:
+        if size_of(source) != file.size:
+            raise _changed(file)
         if dialect is None:
             stored = parquet.open_parquet(source, len(request.names))
             names = stored.schema_arrow.names
@@ -81,7 +116,7 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
         # With only keys asked for, one column must still be read to count the rows.
         needed = [names[p] for p in sorted(set(positions.values())) if p < len(names)] or names[:1]
         if dialect is None:
-            chunks = parquet.read(stored, partition, needed, batch_rows)
+            chunks = parquet.read(source, stored, partition, needed, batch_rows)
         else:
             chunks = text.read(source, partition, dialect, needed)
 
@@ -103,7 +138,11 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
         else:
             if row == stop:
                 return
-    raise RunError(f"{file.name} changed while it was being read.")
+    raise _changed(file)
+
+
+def _changed(file: InputFile) -> RunError:
+    return RunError(f"{file.name} changed while it was being read.")
 
 
 def key_column(file: InputFile, key: int, table: pa.Table) -> pa.Array:

@@ -17,6 +17,7 @@ from bknn_dask.tables.formats import is_parquet, opened
 from bknn_dask.tables.layout import InputFile
 from bknn_dask.tables.partitions import find_columns, key_column
 from bknn_dask.tables.schemas import stack
+from bknn_dask.tables.side_files import without_side_files
 from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.dialect import Dialect
 from bknn_dask.tables.text.notation import Clues, convert_closely
@@ -76,8 +77,9 @@ def read_table(
     Columns that `features` or `ignore` rule out are not read, and come back as nulls.
     Those in `categorical` stay as they are written.
     """
-    files, size = [], 0
-    for file in find_files(inputs):
+    files, size, notes = [], 0, list[str]()
+    found = find_files(inputs, notes=notes)
+    for file in without_side_files(found, [target, *features], settings, notes):
         if rows := _read_file(file, settings, _Choice(target, features, ignore)):
             files.append(rows)
             size += rows.table.nbytes
@@ -105,7 +107,7 @@ def read_table(
     ]
     columns = [*table.columns, *[pa.nulls(table.num_rows)] * len(unread)]
     table = pa.Table.from_arrays(columns, table.column_names + unread)
-    notes = (note for rows in files for note in rows.notes)
+    notes += (note for rows in files for note in rows.notes)
     return mark_index(table, sorted(index)), tuple(dict.fromkeys(notes))
 
 

@@ -10,7 +10,16 @@ from hypothesis import strategies as st
 from bknn_dask import InputError
 from bknn_dask.job.jobfile import read_job_file
 from bknn_dask.settings.job import JOB_GROUPS, JobSettings
-from tests.support import ROOT, assert_same_rows, bknn, bknn_json, expected_rows, snapshot
+from tests.support import (
+    ROOT,
+    assert_same_rows,
+    bknn,
+    bknn_json,
+    expected_rows,
+    points,
+    snapshot,
+    write,
+)
 
 NEEDED = 'inputs = "in"\noutput = "out"\n'
 
@@ -81,6 +90,26 @@ def test_the_files_own_folder_is_neither_pattern_nor_template(model_file, inputs
         f'inputs = "in/*.parquet"\noutput = "o"\nmodel = "{model_file}"'
     )
     assert bknn_json("run", folder / "job.toml", "--dry-run")["files"]["new"] == 3
+
+
+@pytest.mark.parametrize("folder", ["plain", "run [7]"])
+def test_a_literal_name_wins_over_a_pattern(model_file, tmp_path, folder):
+    for name in "p[0].parquet", "p0.parquet", "d[0]/a.parquet", "d0/b.parquet":
+        write(tmp_path / folder / name, points(5))
+    path = tmp_path / folder / "job.toml"
+
+    def to_score(given):
+        path.write_text(f'inputs = "{given}"\noutput = "o"\nmodel = "{model_file}"')
+        return bknn_json("run", path, "--dry-run")["to_score"]
+
+    assert to_score("p[0].parquet") == ["p[0].parquet"]
+    assert [name.rpartition("/")[2] for name in to_score("d[0]/*")] == ["a.parquet"]
+
+
+def test_a_file_saved_as_windows_1252_is_told_to_be_saved_as_utf8(job):
+    result = bknn("run", job(NEEDED + 'keep = ["né"]', "cp1252"))
+    assert result.exit_code == 2
+    assert "line 3 that is not UTF-8. Save it as UTF-8." in result.stderr
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -235,7 +235,7 @@ def test_a_failure_holds_no_credentials():
     ("error", "kind"),
     [
         (TimeoutError(), retry.TransientError),
-        (pa.ArrowMemoryError(), retry.TransientError),
+        (pa.ArrowMemoryError(), RunError),
         (PermissionError("Access Denied"), InputError),
         (pa.ArrowInvalid("odd"), RunError),
     ],

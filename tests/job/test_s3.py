@@ -11,6 +11,7 @@ from bknn_dask import InputError, RunError, score
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.lease import Holder, Lease
 from bknn_dask.output.permit import Permit
+from bknn_dask.tables import find_files
 from tests.job.services import SECRET, Proxy, as_stranger, s3_environment, tls_environment
 from tests.support import (
     BIN,
@@ -88,6 +89,27 @@ def test_a_job_from_s3_to_s3_and_its_later_runs(s3, bucket, command, check, mode
     (inputs / "day-2.parquet").unlink()
     assert bknn_json(*command, "--prune")["new_rows"] == 40
     check(f"{bucket}/out", expected_rows(model, inputs))
+
+
+def test_keys_with_double_colons(s3, bucket, check, model, inputs):
+    (inputs / "day-0.parquet").rename(inputs / "day::0.parquet")
+    s3.put(f"{inputs}/", f"{bucket}/a::b/", recursive=True)
+    score(f"{bucket}/a::b", model, f"{bucket}/c::d")
+    check(f"{bucket}/c::d", expected_rows(model, inputs))
+    assert score(f"{bucket}/a::b/day::0.parquet", model, f"{bucket}/out").rows == 400
+
+
+def test_folders_and_globs_account_for_each_key(s3, bucket):
+    keys = ["t/a.csv", "t/k=1/b.csv", "t//c.csv", "t/_x/d.csv", "t/e.json", "t2/f.csv"]
+    s3.pipe({f"{bucket}/{key}": b"x\n1\n" for key in keys} | {f"{bucket}/t": b""})
+    for given, expected in ("t", ["/c.csv", "a.csv", "k=1/b.csv"]), ("t/k=*/*.csv", ["k=1/b.csv"]):
+        notes = []
+        assert [file.name for file in find_files(f"{bucket}/{given}", notes=notes)] == expected
+        assert ("'e.json'" in "".join(notes)) == (given == "t")
+    s3.pipe(f"{bucket}/metadata/v1.metadata.json", b"{}")
+    for given in "", "/in", "/*":
+        with pytest.raises(InputError, match="Iceberg table"):
+            find_files(bucket + given)
 
 
 def test_a_bucket_that_does_not_exist_is_not_made(s3, inputs, model):

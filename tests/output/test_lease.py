@@ -89,6 +89,13 @@ def test_a_pid_from_another_machine_or_container_proves_nothing(tmp_path):
     assert not old.is_valid()
 
 
+def test_a_run_whose_marker_is_removed_as_it_starts_withdraws(folder, monkeypatch):
+    first = try_to_acquire(folder)
+    monkeypatch.setattr(Lease, "_announce", lambda lease: None)
+    assert try_to_acquire(folder) is None and first.permit.is_valid()
+    first.release()
+
+
 def test_a_lease_is_renewed(folder):
     lease = Lease(folder, 2)
     lease.acquire()

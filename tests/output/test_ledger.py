@@ -2,7 +2,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bknn_dask.output.ledger import Ledger
-from bknn_dask.output.manifest import MOST_REASONS, OTHER_REASONS, Part, Reason, Span, merge_reasons
+from bknn_dask.output.manifest import (
+    MOST_REASONS,
+    OTHER_REASONS,
+    Part,
+    Reason,
+    Source,
+    Span,
+    merge_reasons,
+)
 
 ranges = st.lists(st.integers(0, 30), min_size=2, max_size=2, unique=True).map(sorted)
 spans = st.builds(
@@ -22,7 +30,7 @@ parts = st.none() | st.builds(
 @given(st.lists(parts, max_size=8), ranges)
 def test_what_stands_and_what_is_missing_make_up_each_row_once(found, window):
     named = {str(number): part for number, part in enumerate(found)}
-    ledger = Ledger("ours", {"a": "now", "b": "now"}, named)
+    ledger = Ledger("ours", dict.fromkeys("ab", Source(url="", stamp="now", rows=30)), named)
     assert sorted([*ledger.sound, *ledger.mixed, *ledger.stale]) == sorted(named)
     standing = [*ledger.sound.values(), *ledger.mixed.values()]
     held = [span for part in standing for span in part.spans]

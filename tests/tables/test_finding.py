@@ -126,3 +126,29 @@ def test_a_chained_url_reads_within_an_archive(tmp_path):
         archive.writestr("a.csv", "x\n1\n")
         archive.writestr("b.csv", "x\n2\n")
     assert read(f"zip://*.csv::file://{tmp_path}/all.zip", {"x": "number"}) == {"x": [1, 2]}
+
+
+def test_a_literal_name_wins_over_a_pattern_at_any_level(tmp_path):
+    for name in "d/p[0].csv", "d/p0.csv", "e/p0.csv":
+        put(tmp_path / name, "x\n1\n")
+    assert names(tmp_path / "*/p[0].csv") == ["d/p[0].csv", "e/p0.csv"]
+
+
+def test_a_glob_does_not_follow_links_in_circles(tmp_path):
+    put(tmp_path / "d/a.csv", "x\n1\n")
+    (tmp_path / "d/back").symlink_to(tmp_path)
+    assert names(tmp_path / "**/*.csv") == ["d/a.csv"]
+
+
+def test_names_that_are_escaped_alike_stay_two_files(tmp_path):
+    put(tmp_path / os.fsdecode(b"caf\xe9.csv"), "x\n1\n")
+    put(tmp_path / "caf\\xe9.csv", "x\n2\n")
+    assert len(set(names(tmp_path))) == 2
+
+
+def test_many_files_that_are_passed_over_are_counted(tree):
+    for number in range(150):
+        put(tree / f"{number}.png", "")
+    notes = []
+    find_files(tree, notes=notes)
+    assert len(notes) == 1 and "'0.png'" in notes[0] and notes[0].endswith(" and 53 more.")

@@ -282,3 +282,34 @@ def test_batches_know_their_file_and_row(tmp_path):
         ("sub/a.parquet", 2, 2),
         ("sub/a.parquet", 4, 1),
     ]
+
+
+def write_int96(path, **columns):
+    return write(path, columns, use_deprecated_int96_timestamps=True, store_schema=False)
+
+
+@pytest.mark.parametrize("rows", [2, 1000])
+def test_kept_int96_times_keep_their_nanoseconds_and_their_far_years(tmp_path, rows):
+    fine = pa.array([0, None, 1_700_000_000_123_456_789, -1], pa.timestamp("ns"))
+    far = pa.array([dt.datetime(9999, 12, 31), dt.datetime(1, 1, 1), None, dt.datetime(2020, 1, 1)])
+    found = kept(write_int96(tmp_path / "a.parquet", fine=fine, far=far), ["far", "fine"], rows)
+    assert found.equals(pa.table({"far": far, "fine": fine}))
+
+
+def test_int96_files_with_and_without_nanoseconds_share_a_column(tmp_path):
+    for name, tick in ("a", 1000), ("b", 1001):
+        write_int96(tmp_path / f"{name}.parquet", at=pa.array([tick], pa.timestamp("ns")))
+    assert kept(tmp_path, ["at"])["at"].cast(pa.int64()).to_pylist() == [1000, 1001]
+
+
+def test_an_int96_column_that_no_timestamp_holds_gets_a_note(tmp_path):
+    path = tmp_path / "a.parquet"
+    times = pa.array([dt.datetime(9999, 12, 31), dt.datetime(2020, 1, 1, 0, 0, 1)])
+    pq.write_table(
+        pa.table({"at": times}), path, use_deprecated_int96_timestamps=True, compression="none"
+    )
+    second, longer = (ticks.to_bytes(8, "little") for ticks in (10**9, 10**9 + 1))
+    path.write_bytes(path.read_bytes().replace(second, longer))
+    (layout,) = layouts(path, request(keep=["at"]))
+    assert "'at' is kept to the microsecond only" in layout.notes[0]
+    assert kept(path, ["at"])["at"].to_pylist() == times.to_pylist()

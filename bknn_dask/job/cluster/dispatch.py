@@ -14,10 +14,10 @@ from typing import Any, Self
 
 from distributed import Client, Future, KilledWorker, get_worker
 
-from bknn_dask.errors import RunError
+from bknn_dask.errors import RunError, TransientError
 from bknn_dask.job.cluster.broadcast import broadcast
 from bknn_dask.job.cluster.connect import Cluster, open_cluster
-from bknn_dask.job.retry import TransientError, classify, pause_before_retry
+from bknn_dask.job.retry import classify, pause_before_retry
 from bknn_dask.job.tasks import Task
 from bknn_dask.job.worker import JobSpec
 from bknn_dask.model.model import Model

@@ -15,6 +15,9 @@ from bknn_dask import InputError, extras, storage
         ("sftp://me:pa/ss@host/a", "sftp://host/a"),
         ("'https://host:8443/a.csv?sig=secret&x=1' is gone", "'https://host:8443/a.csv' is gone"),
         ("s3://bucket/me@home/day-?.csv", "s3://bucket/me@home/day-?.csv"),
+        ("https://host/a.csv?bare-secret", "https://host/a.csv"),
+        ("abfs://box@me.dfs.core.windows.net/a", "abfs://box@me.dfs.core.windows.net/a"),
+        ("https://secret@me.blob.core.windows.net/a", "https://me.blob.core.windows.net/a"),
         ("/data/me@home/a?b=c", "/data/me@home/a?b=c"),
     ],
 )
@@ -70,6 +73,11 @@ def test_an_unknown_protocol_is_named_without_its_password():
     with pytest.raises(InputError, match="nope://host/a") as caught:
         storage.resolve("nope://me:secret@host/a")
     assert "secret" not in str(caught.value)
+
+
+def test_the_colons_of_an_ipv6_address_are_no_chain():
+    pytest.importorskip("aiohttp")
+    assert storage.resolve("http://[::1]:8000/a.csv")[1] == "http://[::1]:8000/a.csv"
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -1,0 +1,97 @@
+"""Paths and URLs: the file system behind one, and how to show one without its credentials."""
+
+import inspect
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bknn_dask.errors import InputError
+from bknn_dask.extras import require
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+Location = str | os.PathLike[str]
+
+_URL = re.compile(r"([a-z][a-z0-9+.-]*::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
+_USER = re.compile(r"(?<=://)([^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
+# In Azure's URLs, what stands where a user would is the container.
+_CONTAINER = re.compile(
+    r"(?:(?<=abfs://)|(?<=abfss://)|(?<=az://))[a-z0-9$-]+@[^/\s@]+\.(dfs|blob)\.", re.IGNORECASE
+)
+# Outside HTTP, a question mark with no `=` after it is a wildcard.
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s='\"]+=[^\s'\"]*|(https?://[^\s?]*)\?[^\s'\"]+")
+
+
+def redact(text: str) -> str:
+    """`text` without the user, password and query of any URL in it."""
+    if "://" not in text:
+        return text
+    kept = _USER.sub(lambda user: user[0] if _CONTAINER.match(text, user.start()) else "", text)
+    return _QUERY.sub(r"\1\2", kept)
+
+
+def is_url(location: Location) -> bool:
+    """Whether `location` names its protocol, as opposed to being a plain path."""
+    return bool(_URL.match(os.fspath(location)))
+
+
+def resolve(location: Location) -> tuple["AbstractFileSystem", str]:
+    """The file system that holds `location`, and the absolute path within it."""
+    import fsspec
+
+    url = os.fspath(location)
+    if not url or "\0" in url:
+        raise InputError(f"{url!r} is not a path.")
+    if not is_url(url):
+        return fsspec.filesystem("file"), Path(os.path.abspath(os.path.expanduser(url))).as_posix()
+    if re.search(r"(^|::)s3a?://", url):
+        require("s3", "s3fs")
+    try:
+        if "::" not in url or is_chained(url):
+            return fsspec.core.url_to_fs(url)
+        # As `url_to_fs` would, if it did not take every `::` for a chain.
+        kind = fsspec.get_filesystem_class(url.partition(":")[0])
+        return kind(**kind._get_kwargs_from_urls(url)), kind._strip_protocol(url)
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(redact(f"Cannot open {url}: {error}")) from None
+
+
+def is_chained(url: str) -> bool:
+    """Whether `::` joins file systems, as in `zip://a::s3://b`, and is no part of a name."""
+    import fsspec
+
+    return "::" in url and any(
+        {"fo", "target_protocol"} & inspect.signature(vars(kind)["__init__"]).parameters.keys()
+        for kind in fsspec.get_filesystem_class(url.partition(":")[0]).__mro__
+        if "__init__" in vars(kind)
+    )
+
+
+def is_local(fs: "AbstractFileSystem") -> bool:
+    """Whether paths in `fs` are paths of the operating system."""
+    return "local" in protocols(fs)
+
+
+def is_http(fs: "AbstractFileSystem") -> bool:
+    """Whether `fs` is a web server, whose paths are whole URLs."""
+    return "http" in protocols(fs)
+
+
+def protocols(fs: "AbstractFileSystem") -> tuple[str, ...]:
+    """The names that `fs` goes by in URLs."""
+    return (fs.protocol,) if isinstance(fs.protocol, str) else tuple(fs.protocol)
+
+
+def lies_within(location: Location, other: Location) -> bool:
+    """Whether `location` is `other` or is inside it, whatever links lead to either."""
+
+    def identity(each: Location) -> str:
+        fs, path = resolve(each)
+        place = (
+            Path(os.path.realpath(path)).as_posix() if is_local(fs) else fs.unstrip_protocol(path)
+        )
+        return place.rstrip("/") + "/"
+
+    return identity(location).startswith(identity(other))

@@ -1,0 +1,130 @@
+"""Opening files. Neither a short read nor an unknown size passes for the end of one."""
+
+import io
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
+
+from bknn_dask.errors import InputError
+from bknn_dask.storage import web
+from bknn_dask.storage.failures import naming
+from bknn_dask.storage.locations import Location, is_http, is_url, protocols, redact, resolve
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+_BLOCK_BYTES = 2**23
+_WORTH_RANGES = 2**20
+
+
+class _Whole(io.BufferedIOBase):
+    """A file of known size, each read of which gives all that was asked for, or raises."""
+
+    def __init__(self, file: BinaryIO, size: int, url: str, *, in_pieces: bool = True) -> None:
+        self._file, self._size, self._url, self._in_pieces = file, size, url, in_pieces
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        stop = self._size if size is None or size < 0 else min(self._position + size, self._size)
+        pieces = []
+        # Named here, before the parser that is reading can take the store's error for damage.
+        with naming(self._url):
+            if self._position < stop and self._file.tell() != self._position:
+                self._file.seek(self._position)
+            while wanted := max(stop - self._position, 0):
+                pieces.append(piece := self._file.read(wanted))
+                self._position += len(piece)
+                if len(piece) < (1 if self._in_pieces else wanted):
+                    raise ConnectionError(
+                        f"it ended after {self._position:,} of {self._size:,} bytes"
+                    )
+        return b"".join(pieces)
+
+
+class Download(_Whole):
+    """A temporary copy of a file that was fetched from start to end."""
+
+
+def info(fs: "AbstractFileSystem", path: str) -> dict[str, Any]:
+    """As `fs.info`, but never from a cache."""
+    fs.invalidate_cache()
+    return web.info(fs, path) if is_http(fs) else fs.info(path)
+
+
+@contextmanager
+def open_file(location: Location, *, scattered: bool = False) -> Iterator[BinaryIO]:
+    """Open a file for reading bytes at any place. For `scattered` reads, none are fetched ahead."""
+    with naming(location), ExitStack() as stack:
+        if is_url(location):
+            fs, path = resolve(location)  # an archive closes once nothing refers to it
+            yield cast(BinaryIO, _open(fs, path, os.fspath(location), scattered, stack))
+        else:
+            yield stack.enter_context(open(os.path.expanduser(location), "rb"))
+
+
+def _open(
+    fs: "AbstractFileSystem", path: str, url: str, scattered: bool, stack: ExitStack
+) -> _Whole:
+    # A cached listing would give the size that the file had when it was first seen.
+    fs.invalidate_cache(path)
+    options = {"block_size": _BLOCK_BYTES, "cache_type": "none" if scattered else "readahead"}
+    copy = stack.enter_context(_temporary_file())
+    if is_http(fs):
+        size = web.size(fs, path)
+        if size and size > _WORTH_RANGES and _serves_ranges(fs, path, size):
+            return _Whole(stack.enter_context(fs.open(path, "rb", size=size, **options)), size, url)
+        return Download(copy, web.download(fs, path, copy, size), url)
+
+    file = stack.enter_context(fs.open(path, "rb", **options))
+    if getattr(file, "details", {}).get("contentEncoding") == "gzip":
+        # Google Cloud Storage sends such a file unpacked, and gcsfs stops at its packed size.
+        return Download(copy, copy.write(fs.cat_file(path)), url)
+    size = getattr(file, "size", None)
+    if not isinstance(size, int):
+        size = fs.info(path).get("size")
+    if size and file.seekable():
+        # WebHDFS gives a data node's error page as if it were a short piece of the file.
+        return _Whole(file, size, url, in_pieces="webhdfs" not in protocols(fs))
+    shutil.copyfileobj(file, copy, _BLOCK_BYTES)
+    return Download(copy, max(copy.tell(), size or 0), url)
+
+
+def _temporary_file() -> BinaryIO:
+    return cast(BinaryIO, tempfile.SpooledTemporaryFile(_BLOCK_BYTES))
+
+
+def _serves_ranges(fs: "AbstractFileSystem", url: str, size: int) -> bool:
+    """Only trying tells, as a server need not say."""
+    with fs.open(url, "rb", size=size, cache_type="none") as file, suppress(ValueError):
+        file.seek(1)
+        return len(file.read(1)) == 1
+    return False
+
+
+def read_bytes(location: Location, limit: int) -> bytes:
+    """A whole file, which is refused if it holds more than `limit` bytes."""
+    with open_file(location) as file:
+        size = file.seek(0, io.SEEK_END) if file.seekable() else 0
+        if size:
+            file.seek(0)
+        pieces: list[bytes] = []
+        read = 0
+        while max(size, read) <= limit and (piece := file.read(max(size - read, 2**20))):
+            pieces.append(piece)
+            read += len(piece)
+    if max(size, read) > limit:
+        raise InputError(f"{redact(os.fspath(location))} is over the limit of {limit:,} bytes.")
+    return b"".join(pieces)

@@ -1,0 +1,100 @@
+"""Asking a web server about a file, and downloading one.
+
+fsspec's own calls hide the headers that show whether a mark can be trusted and a body is whole.
+"""
+
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+_MARKS = ("ETag", "Content-MD5", "Digest", "Last-Modified")
+_SILENT_SECONDS = 300
+_CLOCK_TICK = 1.1  # HTTP dates are in whole seconds
+
+
+def info(fs: "AbstractFileSystem", url: str) -> dict[str, Any]:
+    """As `fs.info`. The size is None unless the server states it."""
+    headers = _headers(fs, url)
+    marks = {name: headers[name] for name in _MARKS if name in headers}
+    if list(marks) == ["Last-Modified"] and _was_just_modified(headers):
+        # Either it can still change within this second, or the server says so of every answer.
+        time.sleep(_CLOCK_TICK)
+        headers = _headers(fs, url)
+        if headers.get("Last-Modified") != marks["Last-Modified"]:
+            marks = {}
+    return {"name": url, "type": "file", "size": _size(headers), **marks}
+
+
+def size(fs: "AbstractFileSystem", url: str) -> int | None:
+    """None unless the server states it."""
+    return _size(_headers(fs, url))
+
+
+def download(fs: "AbstractFileSystem", url: str, sink: BinaryIO, stated: int | None) -> int:
+    """Write the whole file to `sink`, or raise. Gives its size, which may have been `stated`."""
+    headers = _request(fs, "GET", url, sink)
+    length = sink.tell()
+    is_chunked = "chunked" in headers.get("Transfer-Encoding", "").lower()
+    if "Content-Length" in headers or (is_chunked and stated is None):
+        return length  # the client has checked that it ended where it should
+    if stated is None:
+        # The end looks just like a lost connection, so it must come at the same place twice.
+        sink.seek(0)
+        _request(fs, "GET", url, sink)
+        stated = sink.tell()
+    if length != stated:
+        raise ConnectionError(f"one answer had {length:,} bytes, and another {stated:,}")
+    return length
+
+
+def _headers(fs: "AbstractFileSystem", url: str) -> Any:
+    from aiohttp import ClientError
+
+    # A signed URL is good for GET alone, and many servers answer HEAD carelessly.
+    with suppress(ClientError, FileNotFoundError):
+        if _size(headers := _request(fs, "HEAD", url)):
+            return headers
+    return _request(fs, "GET", url)
+
+
+def _size(headers: Any) -> int | None:
+    length = headers.get("Content-Length", "")
+    is_plain = headers.get("Content-Encoding", "") in ("", "identity")
+    return int(length) if is_plain and length.isdecimal() else None
+
+
+def _was_just_modified(headers: Any) -> bool:
+    with suppress(KeyError, TypeError, ValueError):
+        now, then = (parsedate_to_datetime(headers[name]) for name in ("Date", "Last-Modified"))
+        return abs((now - then).total_seconds()) <= 1
+    return False
+
+
+def _request(fs: "AbstractFileSystem", method: str, url: str, sink: BinaryIO | None = None) -> Any:
+    """The answer's headers. Its body is read only if there is a `sink` for it."""
+    from aiohttp import ClientTimeout
+    from fsspec.asyn import sync
+
+    # aiohttp's own limit is on the whole request, which a long download would pass.
+    timeout = ClientTimeout(sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
+    options = {"timeout": timeout, **fs.kwargs}
+    if sink is None:  # the length of a compressed answer is not the file's
+        options["headers"] = {**options.get("headers", {}), "Accept-Encoding": "identity"}
+
+    async def request() -> Any:
+        session = await fs.set_session()
+        async with session.request(method, fs.encode_url(url), **options) as response:
+            if response.status in (404, 410):
+                raise FileNotFoundError(url)
+            response.raise_for_status()
+            if response.status not in (200, 203, 204):
+                raise ConnectionError(f"the answer is not the whole file: {response.status}")
+            while sink and (chunk := await response.content.read(2**20)):
+                sink.write(chunk)
+            return response.headers
+
+    return sync(fs.loop, request)
