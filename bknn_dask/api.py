@@ -46,7 +46,7 @@ def _suggesting_names(function: Callable[Arguments, Result]) -> Callable[Argumen
 @_suggesting_names
 def fit(
     train: Any,
-    target: str,
+    target: str | int,
     *,
     model: Location | None = None,
     progress: Progress | None = None,
@@ -102,9 +102,9 @@ def fit(
     Parameters
     ----------
     train : path, list of paths, or table
-        Files, folders, globs or URLs, in Parquet or CSV; or an Arrow, pandas or Polars table, or a
-        dict of columns.
-    target : str
+        Files, folders, globs or URLs, in Parquet or CSV; or an Arrow, pandas, Polars or Dask
+        table, or a dict of columns.
+    target : str or int
         The column to predict.
     model : path, optional
         Where to save the model.
@@ -204,7 +204,7 @@ def fit(
     given = dict(locals())
     density = given.pop("likelihood") if isinstance(likelihood, Density) else None
     settings, reading = ModelSettings.pick(given), TableSettings.pick(given)
-    cores = CoreSettings.pick(given).cores
+    cores, target = CoreSettings.pick(given).cores, str(target)
     if model is not None:
         check_apart(train, model)
     table, notes = read_training_table(train, target, settings, reading)

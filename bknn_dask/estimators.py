@@ -3,29 +3,41 @@
 docs/make_api.py writes the settings into the signature and the docstrings.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.extras import require
 from bknn_dask.learning.fit import fit_table
+from bknn_dask.learning.leave_one_out import leave_one_out
 from bknn_dask.model.columns import proba_names
+from bknn_dask.model.results import scored_rows
 from bknn_dask.neighbors.index import without_self
+from bknn_dask.neighbors.metrics import NO_DIRECTION
 from bknn_dask.posterior.likelihoods.tabulated import Density
+from bknn_dask.settings.job import ColumnSettings
 from bknn_dask.settings.model import ModelSettings, Task
+from bknn_dask.tables.memory import computed, to_arrow
+from bknn_dask.values.names import locate
 
 require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone  # noqa: E402
+from sklearn.utils import Tags, check_consistent_length  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+from bknn_dask import estimator_inputs as inputs  # noqa: E402
 
 __all__ = ["BayesianKNNClassifier", "BayesianKNNRegressor"]
 
@@ -38,6 +50,10 @@ class _BayesianKNN(BaseEstimator):
         *,
         n_jobs: int | None = None,
         # The settings, from docs/make_api.py:
+        features: Iterable[str | int] | str | None = None,
+        ignore: Iterable[str | int] | str | None = None,
+        categorical: Iterable[str | int] | str | None = None,
+        numeric: Iterable[str | int] | str | None = None,
         likelihood: str | Density | None = None,
         guide: str | None = None,
         prior: Mapping[str, float] | Sequence[str] | str | None = None,
@@ -53,10 +69,15 @@ class _BayesianKNN(BaseEstimator):
         minkowski_p: float | None = None,
         scaling: str | None = None,
         feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
+        missing: str | None = None,
         copies: str | None = None,
     ) -> None:
         self.n_jobs = n_jobs
         # The settings, from docs/make_api.py:
+        self.features = features
+        self.ignore = ignore
+        self.categorical = categorical
+        self.numeric = numeric
         self.likelihood = likelihood
         self.guide = guide
         self.prior = prior
@@ -72,27 +93,42 @@ class _BayesianKNN(BaseEstimator):
         self.minkowski_p = minkowski_p
         self.scaling = scaling
         self.feature_weight = feature_weight
+        self.missing = missing
         self.copies = copies
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # One that an earlier release pickled lacks the parameters that have come since.
         super().__setstate__(_BayesianKNN().get_params() | state)
 
-    def k_posterior(self, X: ArrayLike) -> Floats:
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.allow_nan = self.missing in ("impute", "learn")
+        tags.target_tags.multi_output = True
+        return tags
+
+    def k_posterior(self, X: ArrayLike | None) -> Floats | list[Floats]:
         """The posterior over k, the number of neighbours that are like each query.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The queries.
+        X : array-like of shape (n_samples, n_features), or None
+            The queries. With None, each training row is left out in turn.
 
         Returns
         -------
         ndarray of shape (n_samples, m + 1)
-            P(k) for k = 0..m. The last entry means "m or more".
+            P(k) for k = 0..m. The last entry means "m or more". With several targets, a list.
         """
-        lists = self._score(X)["k_posterior"].combine_chunks()
-        return lists.flatten().to_numpy().reshape(len(lists), -1).copy()
+        if hasattr(self, "estimators_"):
+            return [each.k_posterior(X) for each in self.estimators_]
+        results = self._score(X)
+        lists, placed = results["k_posterior"], _placed(results)
+        width = pc.max(pc.list_value_length(lists)).as_py() or self.model_.m + 1
+        posterior = np.zeros((len(lists), width), np.float32)
+        posterior[placed] = pc.list_flatten(lists).to_numpy().reshape(-1, width)
+        posterior[~placed, 0] = 1
+        return posterior
 
     def kneighbors(
         self,
@@ -119,51 +155,115 @@ class _BayesianKNN(BaseEstimator):
             Their indices in the training set.
         """
         check_is_fitted(self)
+        if hasattr(self, "estimators_"):
+            raise InputError("Each target has a distance of its own: ask one of `estimators_`.")
         model, others = self.model_, X is None
         most = len(model.rows) - others
         count = min(model.m, most) if n_neighbors is None else n_neighbors
         if not isinstance(count, Integral) or not 1 <= count <= most:
             raise InputError(f"n_neighbors cannot be {count!r}: it should be from 1 to {most}.")
-        table = self._table(model.features[model.rows.argsort()] if others else self._checked(X))
-        with serial_blas():
-            distances, places = model.kneighbors(table, self._cores(), int(count) + others)
-        rows = model.rows[places]
+        count = int(count)
         if others:
-            distances, rows = without_self(distances, rows, np.arange(len(rows)))
-        return (distances, rows) if return_distance else rows
+            own = self._training_places()
+            features, placed = model.features[own], own >= 0
+        else:
+            matrices, reasons = zip(*map(model.encode, self._queries(X)), strict=True)
+            _check_scored(errors := pa.concat_arrays(reasons))
+            features, placed = np.vstack(matrices), scored_rows(errors)
+        with serial_blas():
+            found = model.kneighbors(features[placed], self._cores(), count + others)
+        # A row with no place is equally far from all, and a tie goes to the first.
+        far = 1.0 if model.settings.metric == "cosine" else np.inf
+        distances = np.full((len(placed), count), far)
+        places = np.tile(np.arange(count), (len(placed), 1))
+        distances[placed], places[placed] = without_self(*found, own[placed]) if others else found
+        return (distances, model.rows[places]) if return_distance else model.rows[places]
 
-    def _fit(self, X: Floats, labels: pa.Array) -> Self:
-        values = self.get_params(deep=False)
-        del values["n_jobs"]
-        if self.metric == "euclidean":  # the parameter's default, so it may not have been given
-            del values["metric"]
-        density = values.pop("likelihood") if isinstance(self.likelihood, Density) else None
-        table = self._table(X)
-        settings = ModelSettings.parse(
-            values | {"features": table.column_names, "task": self._task}
-        )
-        target = "y"
-        while target in map(str.lower, table.column_names):
-            target += "_"
-        table = table.append_column(target, labels)
-        self.model_ = fit_table(table, target, settings, cores=self._cores(), density=density)
+    def _checked_targets(self, y: Any) -> np.ndarray:
+        """One column of labels, or a matrix of several. Whatever an earlier fit left is dropped."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        y = computed(y)
+        if y is not None:
+            # scikit-learn would make floats of pandas' nullable integers.
+            y = y.toarray() if sparse.issparse(y) else np.asarray(y)
+        several = y is not None and y.ndim == 2 and y.shape[1] > 1
+        return validate_data(self, y=y, multi_output=several, y_numeric=self._task == "regression")
+
+    def _fit_each(self, X: Any, targets: np.ndarray) -> Self:
+        X = computed(X)
+        self.estimators_ = [clone(self).fit(X, labels) for labels in targets.T]
+        for name in "n_features_in_", "feature_names_in_", "n_samples_fit_":
+            if hasattr(self.estimators_[0], name):
+                setattr(self, name, getattr(self.estimators_[0], name))
         return self
 
-    def _checked(self, X: Any) -> Floats:
+    def _fit(self, X: Any, labels: pa.Array) -> Self:
+        table = inputs.training_table(self, X)
+        check_consistent_length(range(len(table)), range(len(labels)))
+        settings, names = self._settings(table.column_names), table.column_names
+        features = [names[place] for place in locate(names, settings.features).values()]
+        inputs.check_cells(table, features, allow_holes=self.missing is not None)
+        if settings.metric == "cosine" and settings.scaling in (None, "none"):
+            labels = pc.if_else(inputs.zero_rows(table, features), None, labels)
+        target = "y"
+        while target in map(str.lower, names):
+            target += "_"
+        density = self.likelihood if isinstance(self.likelihood, Density) else None
+        table = table.append_column(target, labels)
+        self.model_ = fit_table(table, target, settings, cores=self._cores(), density=density)
+        self.n_samples_fit_ = len(table)
+        if (lost := len(table) - labels.null_count - len(self.model_.rows)) and (
+            self.missing != "skip"
+        ):
+            warnings.warn(
+                f"Training rows with a value that cannot be read are left out: {lost:,}. "
+                "The notes in `model_.describe()` give examples.",
+                stacklevel=3,
+            )
+        return self
+
+    def _settings(self, names: list[str]) -> ModelSettings:
+        """Every column is a feature unless told otherwise, even one that looks like an id."""
+        values = inputs.with_names(self.get_params(deep=False), names) | {"task": self._task}
+        if self.metric == "euclidean":  # the parameter's default, so it may not have been given
+            del values["metric"]
+        if isinstance(self.likelihood, Density):
+            del values["likelihood"]
+        settings = ModelSettings.pick(values)
+        ignored = set(locate(names, settings.ignore).values())
+        rest = tuple(name for place, name in enumerate(names) if place not in ignored)
+        return settings.model_copy(update={"features": settings.features or rest})
+
+    def _queries(self, X: Any) -> Iterator[pa.Table]:
+        model = self.model_
+        for table in inputs.query_tables(self, X, model.batch_rows):
+            allow_holes = model.settings.missing != "skip"
+            inputs.check_cells(table, model.encoding.names, allow_holes=allow_holes)
+            yield table
+
+    def _score(self, X: Any, interval: float | None = None) -> pa.Table:
+        """The result columns, which are null for a row that has no place among the others."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64)
-
-    def _table(self, X: Floats) -> pa.Table:
-        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
-        return pa.Table.from_arrays([pa.array(column) for column in X.T], list(names))
-
-    def _score(self, X: ArrayLike, interval: float | None = None) -> pa.Table:
-        table = self._table(self._checked(X))
-        results = self.model_.predict(table, interval=interval, cores=self._cores())
-        if reasons := results["error"].drop_null():
-            row = results["error"].is_valid().index(True)
-            raise InputError(f"Row {row} cannot be scored: {reasons[0]}.")
+        model, cores = self.model_, self._cores()
+        if X is None:
+            interval = ColumnSettings.parse({"interval": interval}).interval
+            with serial_blas():
+                results = leave_one_out(model, interval, cores)
+            places = self._training_places()
+            return results.take(pa.array(places, mask=places < 0))
+        results = pa.concat_tables(
+            model.predict(table, interval=interval, cores=cores) for table in self._queries(X)
+        )
+        _check_scored(results["error"])
         return results
+
+    def _training_places(self) -> Integers:
+        """Where the model has each row that `fit` was given, or -1 if it left that one out."""
+        rows = self.model_.rows
+        places = np.full(getattr(self, "n_samples_fit_", len(rows)), -1)
+        places[rows] = np.arange(len(rows))
+        return places
 
     def _cores(self) -> int:
         jobs = 1 if self.n_jobs is None else self.n_jobs
@@ -174,16 +274,40 @@ class _BayesianKNN(BaseEstimator):
         return int(jobs) if jobs > 0 else max(usable_cores() + 1 + int(jobs), 1)
 
 
+def _check_scored(errors: pa.Array | pa.ChunkedArray) -> None:
+    """A zero vector under cosine passes, as in scikit-learn, whose wrappers probe with one."""
+    if (row := pc.index(pc.not_equal(errors, NO_DIRECTION), True).as_py()) >= 0:
+        raise InputError(f"Row {row} cannot be scored: {errors[row]}.")
+
+
+def _placed(results: pa.Table) -> Mask:
+    return results["k_posterior"].is_valid().to_numpy()
+
+
+def _column(results: pa.Table, name: str, overall: float) -> Floats:
+    """A row with no place is equally far from all, so it gets what the labels say `overall`."""
+    return np.where(_placed(results), results[name].to_numpy(), overall)
+
+
 class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
     """Nearest neighbours for classes, averaged over the exact posterior of k.
 
     A setting that is None takes its default, or is learned. Columns without names are `x0`, `x1`
-    and so on.
+    and so on, and a setting may also give a column's position. Holes are refused unless `missing`
+    is given.
 
     Parameters
     ----------
     n_jobs : int, optional
         The threads to use, -1 being all cores. Default: 1.
+    features : list of str, optional
+        Feature columns. Default: all but the target.
+    ignore : list of str, optional
+        Columns that are not features.
+    categorical : list of str, optional
+        Features to read as levels although they hold numbers or look like ids.
+    numeric : list of str, optional
+        Features to read as numbers although they look like codes or hold words.
     likelihood : str or Density, optional
         How labels vary within a run; it settles the task. Default: categorical, or for regression
         whichever of normal and linear predicts better. One of "categorical",
@@ -224,6 +348,9 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         cosine, mahalanobis and haversine.
     feature_weight : dict of str to float, optional
         Multiplies a feature once it is scaled; 0 leaves it out of distances.
+    missing : {"skip", "impute", "learn"}, default "skip"
+        Whether a row with a missing feature is skipped, gets the usual value, or has its hole
+        learned as a value of its own.
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
@@ -232,12 +359,16 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
     ----------
     model_ : Model
         The fitted model, which can be saved for `bknn score`.
+    estimators_ : list
+        In its place, if `y` had several columns: an estimator for each.
     classes_ : ndarray
         The labels, sorted.
     n_features_in_ : int
         The number of columns that `fit` saw.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+    n_samples_fit_ : int
+        The number of rows that `fit` saw.
 
     Examples
     --------
@@ -247,63 +378,83 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
 
     _task = "classification"
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit the model, learning what the parameters leave open.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The training rows: finite numbers.
-        y : array-like of shape (n_samples,)
-            The classes.
+            The training rows: an array, a sparse matrix or a data frame.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The classes. Each target gets a model of its own.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        features, labels = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(labels)
+        labels = self._checked_targets(y)
+        if labels.ndim == 2:
+            self._fit_each(X, labels)
+            self.classes_: Any = [each.classes_ for each in self.estimators_]
+            return self
+        if getattr(y, "dtype", None) != "category":
+            check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        return self._fit(features, self._model_classes().take(codes))
+        return self._fit(X, self._model_classes().take(codes))
 
     def _model_classes(self) -> pa.Array:
         """Text is trimmed and a blank is missing, so classes that would be lost go by number."""
         classes = self.classes_.tolist()
-        distinct = {str(name).strip() for name in classes} - {""}
-        return pa.array(classes if len(distinct) == len(classes) else range(len(classes)))
+        if len({str(name).strip() for name in classes} - {""}) < len(classes):
+            return pa.array(range(len(classes)))
+        return to_arrow({"y": classes})["y"].combine_chunks()
 
-    def predict_proba(self, X: ArrayLike) -> Floats:
+    def predict_proba(self, X: ArrayLike | None) -> Any:
         """The probability of each class.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The queries.
+        X : array-like of shape (n_samples, n_features), or None
+            The queries. With None, each training row is left out in turn.
 
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
-            In the order of `classes_`.
+            In the order of `classes_`. With several targets, a list.
         """
-        results = self._score(X)
-        names = proba_names(self.model_.target.class_names)
-        places = self.model_.target.encode(self._model_classes()).astype(int)
-        return np.column_stack([results[names[place]].to_numpy() for place in places])
+        if hasattr(self, "estimators_"):
+            return [each.predict_proba(X) for each in self.estimators_]
+        results, model = self._score(X), self.model_
+        shares = np.bincount(model.voters.labels.astype(int)) / len(model.voters)
+        # A class whose rows were all left out is unknown to the model, and has no chance.
+        proba = np.zeros((len(results), len(self.classes_)))
+        columns = {label: i for i, label in enumerate(self._model_classes().to_pylist())}
+        known, names = model.target.classes, proba_names(model.target.class_names)
+        for label, name, share in zip(known or (), names, shares, strict=True):
+            proba[:, columns[label.as_py()]] = _column(results, name, share)
+        return proba
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
+    def predict(self, X: ArrayLike | None) -> np.ndarray:
         """The likeliest class of each query.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The queries.
+        X : array-like of shape (n_samples, n_features), or None
+            The queries. With None, each training row is left out in turn.
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
             Entries of `classes_`.
         """
+        if hasattr(self, "estimators_"):
+            return np.column_stack([each.predict(X) for each in self.estimators_])
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
@@ -312,12 +463,21 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
     """Nearest neighbours for numbers, averaged over the exact posterior of k.
 
     A setting that is None takes its default, or is learned. Columns without names are `x0`, `x1`
-    and so on.
+    and so on, and a setting may also give a column's position. Holes are refused unless `missing`
+    is given.
 
     Parameters
     ----------
     n_jobs : int, optional
         The threads to use, -1 being all cores. Default: 1.
+    features : list of str, optional
+        Feature columns. Default: all but the target.
+    ignore : list of str, optional
+        Columns that are not features.
+    categorical : list of str, optional
+        Features to read as levels although they hold numbers or look like ids.
+    numeric : list of str, optional
+        Features to read as numbers although they look like codes or hold words.
     likelihood : str or Density, optional
         How labels vary within a run; it settles the task. Default: categorical, or for regression
         whichever of normal and linear predicts better. One of "categorical",
@@ -358,6 +518,9 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
         cosine, mahalanobis and haversine.
     feature_weight : dict of str to float, optional
         Multiplies a feature once it is scaled; 0 leaves it out of distances.
+    missing : {"skip", "impute", "learn"}, default "skip"
+        Whether a row with a missing feature is skipped, gets the usual value, or has its hole
+        learned as a value of its own.
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
@@ -366,10 +529,14 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
     ----------
     model_ : Model
         The fitted model, which can be saved for `bknn score`.
+    estimators_ : list
+        In its place, if `y` had several columns: an estimator for each.
     n_features_in_ : int
         The number of columns that `fit` saw.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+    n_samples_fit_ : int
+        The number of rows that `fit` saw.
 
     Examples
     --------
@@ -386,53 +553,64 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The training rows: finite numbers.
-        y : array-like of shape (n_samples,)
-            The numbers to predict.
+            The training rows: an array, a sparse matrix or a data frame.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The numbers to predict. Each target gets a model of its own.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        features, labels = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        return self._fit(features, pa.array(labels.astype(float)))
+        labels = self._checked_targets(y)
+        if labels.ndim == 2:
+            return self._fit_each(X, labels)
+        return self._fit(X, pa.array(labels.astype(float)))
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+    def predict(
+        self, X: ArrayLike | None, return_std: bool = False
+    ) -> Floats | tuple[Floats, Floats]:
         """The predictive mean of each query.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The queries.
+        X : array-like of shape (n_samples, n_features), or None
+            The queries. With None, each training row is left out in turn.
         return_std : bool, default False
             Whether to give the predictive standard deviation too.
 
         Returns
         -------
-        mean : ndarray of shape (n_samples,)
+        mean : ndarray of shape (n_samples,) or (n_samples, n_targets)
             The predictions.
-        sd : ndarray of shape (n_samples,)
+        sd : ndarray of the same shape
             Only with `return_std`.
         """
-        results = self._score(X)
-        mean, sd = (np.array(results[name]).copy() for name in ("prediction", "prediction_sd"))
+        if hasattr(self, "estimators_"):
+            mean, sd = np.stack([each.predict(X, True) for each in self.estimators_], axis=-1)
+        else:
+            results, labels = self._score(X), self.model_.voters.labels
+            mean = _column(results, "prediction", labels.mean())
+            sd = _column(results, "prediction_sd", labels.std())
         return (mean, sd) if return_std else mean
 
-    def predict_interval(self, X: ArrayLike, interval: float = 0.9) -> Floats:
+    def predict_interval(self, X: ArrayLike | None, interval: float = 0.9) -> Floats:
         """The central predictive interval of each query.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The queries.
+        X : array-like of shape (n_samples, n_features), or None
+            The queries. With None, each training row is left out in turn.
         interval : float, default 0.9
             The probability that it holds.
 
         Returns
         -------
-        ndarray of shape (n_samples, 2)
+        ndarray of shape (n_samples, 2) or (n_samples, n_targets, 2)
             Its lower and upper ends.
         """
+        if hasattr(self, "estimators_"):
+            return np.stack([each.predict_interval(X, interval) for each in self.estimators_], 1)
         results = self._score(X, interval)
-        return np.column_stack([results["lower"], results["upper"]])
+        low, high = np.quantile(self.model_.voters.labels, [(1 - interval) / 2, (1 + interval) / 2])
+        return np.column_stack([_column(results, "lower", low), _column(results, "upper", high)])

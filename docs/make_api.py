@@ -34,8 +34,6 @@ INTRODUCTION = """\
 `help()` prints the same. [python.md](python.md) shows these in use. Every name is in `bknn_dask`,
 but for the estimators, which are in `bknn_dask.estimators`. A list can also be given as `"a,b"`,
 and a dict as `["a=1", "b=2"]`."""
-ABOUT_TABLES = {"features", "ignore", "categorical", "numeric", "task", "missing"}
-"""The model settings that the estimators lack, since they take a complete matrix of numbers."""
 ESTIMATOR_DEFAULTS = {"metric": "euclidean"}
 """As released. Every other setting's default is None."""
 
@@ -51,7 +49,8 @@ FUNCTIONS = {
     "score": fields(ColumnSettings, ExecutionSettings, ModelSettings, TableSettings),
     "score_frame": fields(ColumnSettings),
 }
-ESTIMATOR = {name: f for name, f in fields(ModelSettings).items() if name not in ABOUT_TABLES}
+ESTIMATOR = {name: f for name, f in fields(ModelSettings).items() if name != "task"}
+"""An estimator's class settles the task."""
 
 
 def api_source() -> str:
@@ -70,6 +69,7 @@ def estimators_source() -> str:
     for name, field in ESTIMATOR.items():
         # As released, a choice is any `str`: a search's grid has no narrower type.
         kind = re.sub(r"Literal\[.*\]", "str", annotation(name, field, density=True))
+        kind = kind.replace("Iterable[str]", "Iterable[str | int]")  # a column's name or position
         default = ESTIMATOR_DEFAULTS.get(name)
         lines.append(f"{name}: {kind}{' | None' * (default is None)} = {default!r},")
     text = with_lines(text, text.index("def __init__("), lines)

@@ -9,6 +9,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 from bknn_dask import fit
@@ -26,11 +27,20 @@ def test_scikit_learns_own_checks(kind):
     assert "passed" in {result["status"] for result in check_estimator(kind())}
 
 
-def test_every_setting_that_applies_to_a_matrix_is_a_parameter():
-    about_tables = {"features", "ignore", "categorical", "numeric", "task", "missing"}
-    assert set(BayesianKNNRegressor().get_params()) == set(
-        ModelSettings.model_fields
-    ) - about_tables | {"n_jobs"}
+@pytest.mark.parametrize("kind", [BayesianKNNClassifier, BayesianKNNRegressor])
+def test_every_setting_but_the_task_is_a_parameter(kind):
+    expected = set(ModelSettings.model_fields) - {"task"} | {"n_jobs"}
+    assert set(kind().get_params()) == expected, "run: python docs/make_api.py"
+
+
+@pytest.mark.parametrize(
+    "estimator", [BayesianKNNClassifier(**CLASSES), BayesianKNNRegressor(**NUMBERS)]
+)
+def test_scikit_learns_checks_with_holes_allowed(estimator):
+    assert not get_tags(estimator).input_tags.allow_nan
+    tags = get_tags(estimator := clone(estimator).set_params(missing="learn")).input_tags
+    assert tags.allow_nan and tags.sparse and tags.categorical and tags.string
+    assert "passed" in {result["status"] for result in check_estimator(estimator)}
 
 
 def test_the_regressor_is_the_same_model():

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -17,8 +17,8 @@ from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_MODEL_BYTES
 from bknn_dask.model import checks, container, file, format_1, scoring
 from bknn_dask.model.batches import batch_rows
-from bknn_dask.model.columns import join_kept
 from bknn_dask.model.description import describe
+from bknn_dask.model.frames import like_queries
 from bknn_dask.model.predictor import Predictor, Recursion, predictor_of
 from bknn_dask.model.priors import label_faults
 from bknn_dask.model.results import add_faults, result_table, scored_rows
@@ -27,7 +27,7 @@ from bknn_dask.posterior.likelihood import Neighbors
 from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.spelling import spelled
-from bknn_dask.tables.memory import to_arrow
+from bknn_dask.tables.memory import computed, library_of, to_arrow
 from bknn_dask.values.names import find_column
 
 
@@ -87,23 +87,19 @@ class Model:
         """
         asked = ColumnSettings.parse({"keep": keep, "labels": labels, "interval": interval})
         cores = CoreSettings.parse({"cores": cores}).cores or usable_cores()
+        if library_of(table) == "dask":
+            raise InputError(
+                "predict takes a table in memory. Give a Dask DataFrame to bknn_dask.score_frame, "
+                "or compute it first."
+            )
+        table = computed(table)
         arrow, size = to_arrow(table), self.batch_rows
+        score = partial(self.score_table, labels=asked.labels, interval=asked.interval, cores=cores)
         with serial_blas():
             results = pa.concat_tables(
-                self.score_table(
-                    arrow.slice(start, size), labels=labels, interval=asked.interval, cores=cores
-                )
-                for start in range(0, len(arrow) or 1, size)
+                score(arrow.slice(start, size)) for start in range(0, len(arrow) or 1, size)
             )
-        results = join_kept(arrow, asked.keep, results)
-        library = {cls.__module__.partition(".")[0] for cls in type(table).__mro__}
-        if "pandas" in library:
-            return results.to_pandas().set_axis(table.index)
-        if "polars" in library:
-            import polars
-
-            return polars.from_arrow(results)
-        return results
+        return like_queries(table, arrow, asked.keep, results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, to a path or an fsspec URL."""
@@ -168,7 +164,7 @@ class Model:
             raise InputError(
                 f"{spelled('interval')} is for regression: classes get a probability each."
             )
-        features, errors = self._encode(table)
+        features, errors = self.encode(table)
         label = known = None
         if labels is not None:
             column = table[find_column(table.column_names, labels)]
@@ -184,23 +180,28 @@ class Model:
         return self.predictor.neighbors(self._placeable(table), cores)
 
     def kneighbors(
-        self, table: pa.Table, cores: int = 1, count: int | None = None
+        self, queries: pa.Table | Floats, cores: int = 1, count: int | None = None
     ) -> tuple[Floats, Integers]:
-        """Distances, and places in `features`, `labels` and `rows`, of the nearest `count` or m."""
+        """Distances, and places in `features`, `labels` and `rows`, of the nearest `count` or m.
+
+        `queries` are a table, or rows that are encoded already.
+        """
         search, count = self.predictor.search, count or self.m
         if count > self.m or self.voters is not self.training:
             search = Search(search.metric, self.features, count)
-        found = Predictor(search, self.predictor.vote).neighbors(self._placeable(table), cores)
+        features = self._placeable(queries) if isinstance(queries, pa.Table) else queries
+        found = Predictor(search, self.predictor.vote).neighbors(features, cores)
         return found.distances[:, :count], found.rows[:, :count].astype(np.intp)
 
     def _placeable(self, table: pa.Table) -> Floats:
-        features, errors = self._encode(table)
+        features, errors = self.encode(table)
         if errors.null_count < len(errors):
             row = int(scored_rows(errors).argmin())
             raise InputError(f"Row {row} has no neighbours: {errors[row].as_py()}.")
         return features
 
-    def _encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
+    def encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
+        """The queries as a matrix, and why each has no place among the training rows, or null."""
         features, errors = self.encoding.encode(table)
         return features, add_faults(errors, self.predictor.search.metric.all_faults(features))
 

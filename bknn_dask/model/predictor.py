@@ -50,6 +50,10 @@ class Predictor(Generic[Answer]):
     guide: Guide | None = None
     trend: Trend | None = None
 
+    @property
+    def m(self) -> int:
+        return self.search.m
+
     def each_chunk(
         self, queries: Floats, use: Callable[[Integers, Neighbors], None], cores: int
     ) -> None:
@@ -68,7 +72,7 @@ class Predictor(Generic[Answer]):
         chunks: list[tuple[Integers, Neighbors]] = []
         self.each_chunk(queries, lambda *chunk: chunks.append(chunk), cores)
         if not chunks:
-            shape = 0, self.search.m
+            shape = 0, self.m
             return Neighbors(np.empty(shape, np.uint32), queries, np.empty(shape))
         places, found = zip(*chunks, strict=True)
         return Neighbors.joined(found).some(np.concatenate(places).argsort())

@@ -37,7 +37,7 @@ def score(
     out = {name: np.full(len(features), np.nan) for name in names}
     out["proba"] = np.full((len(features), classes), np.nan)
     # Without the rows that cannot be scored, as Arrow lays out a list column with nulls.
-    out["k_posterior"] = np.empty((len(usable), predictor.search.m + 1), np.float32)
+    out["k_posterior"] = np.empty((len(usable), predictor.m + 1), np.float32)
 
     def score_chunk(slots: Integers, neighbors: Neighbors) -> None:
         found, places = predictor.vote(neighbors), usable[slots]

@@ -10,6 +10,7 @@ from bknn_dask.errors import InputError
 from bknn_dask.spelling import option
 
 EARTH_RADIUS_KM = 6371.0088
+NO_DIRECTION = "the features are a zero vector, which has no direction under cosine"
 _TOO_LARGE = "a feature is too large to measure distances with"
 _POWERS = {"euclidean": 2.0, "manhattan": 1.0, "chebyshev": np.inf}
 NORMS = (*_POWERS, "minkowski")
@@ -72,7 +73,7 @@ def _cosine(centre: Floats, scales: Floats) -> Metric:
 
     def faults(features: Floats) -> Faults:
         zero = ~((features - centre) * scales).any(axis=1)
-        return {"the features are a zero vector, which has no direction under cosine": zero}
+        return {NO_DIRECTION: zero}
 
     return Metric(np.ones(len(scales)), 2, place, lambda chords: chords**2 / 2, faults)
 

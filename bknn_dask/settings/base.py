@@ -1,6 +1,7 @@
 """What all groups of settings share: strict parsing, with errors that name the setting."""
 
 from collections.abc import Collection, Iterable, Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -10,6 +11,10 @@ from bknn_dask.errors import InputError, suggestion
 from bknn_dask.spelling import flag, spelled
 
 _BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _split_commas(value: Any) -> Any:
@@ -31,7 +36,14 @@ CommaSeparated = BeforeValidator(_split_commas)
 NameValuePairs = BeforeValidator(_split_pairs)
 """Lets a dict be given as `["a=1", "b=2"]`, as a repeated flag gives it."""
 
-Names = Annotated[tuple[str, ...], CommaSeparated]
+Name = Annotated[str, BeforeValidator(lambda name: str(name) if _is_number(name) else name)]
+"""A frame's columns may be named 0, 1, 2, and a missing value may be marked by -999."""
+
+Names = Annotated[
+    tuple[Name, ...],
+    CommaSeparated,
+    BeforeValidator(lambda names: [names] if _is_number(names) else names),
+]
 
 
 class Settings(BaseModel):

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from bknn_dask.errors import InputError
-from bknn_dask.settings.base import Names, Settings, check_names
+from bknn_dask.settings.base import Name, Names, Settings, check_names
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import spelled
@@ -36,7 +36,7 @@ class Locations(Settings):
     )
     model: _Location | None = Field(None, description="A model file from `bknn fit`.")
     train: _Location | None = Field(None, description="A table to fit a model to, in its place.")
-    target: str | None = Field(None, description="The column of --train to predict.")
+    target: Name | None = Field(None, description="The column of --train to predict.")
     output: _Location = Field(description="The folder for the results.")
 
 
@@ -44,7 +44,7 @@ class ColumnSettings(Settings):
     """They choose columns, so changing one makes a different job."""
 
     keep: Names = Field((), description="Input columns to carry into the output unchanged.")
-    labels: str | None = Field(
+    labels: Name | None = Field(
         None, description="The column of true labels; adds the diagnostic columns."
     )
     interval: float | None = Field(

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from bknn_dask.limits import MAX_NEIGHBORS
-from bknn_dask.settings.base import CommaSeparated, Names, NameValuePairs, Settings
+from bknn_dask.settings.base import CommaSeparated, Name, Names, NameValuePairs, Settings
 from bknn_dask.spelling import option, spelled
 
 Task = Literal["classification", "regression"]
@@ -105,7 +105,7 @@ class ModelSettings(Settings):
         "learned curves, and means learned once a feature weight or a metric is given. Default: "
         "auto, or none for cosine, mahalanobis and haversine.",
     )
-    feature_weight: Annotated[dict[str, _Weight], NameValuePairs] = Field(
+    feature_weight: Annotated[dict[Name, _Weight], NameValuePairs] = Field(
         {}, description="Multiplies a feature once it is scaled; 0 leaves it out of distances."
     )
     missing: Missing = Field(

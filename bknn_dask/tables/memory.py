@@ -3,20 +3,25 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from bknn_dask.errors import InputError
+from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
 from bknn_dask.values.frames import mark_index
 from bknn_dask.values.names import shown
 from bknn_dask.values.text import spell
 
 
 def to_arrow(frame: Any) -> pa.Table:
-    """An Arrow table, a pandas or Polars frame, or a dict of columns, as an Arrow table."""
+    """An Arrow table, a pandas, Polars or Dask frame, or a dict of columns, as an Arrow table."""
+    frame = computed(frame)
     if isinstance(frame, pa.Table):
         return frame
     if _is_pandas(frame):
         return _from_pandas(frame)
+    if library_of(frame) == "polars" and hasattr(frame, "columns"):
+        return _from_columns((series.name, _from_polars(series)) for series in frame)
     if isinstance(frame, Mapping):
         return _from_columns(frame.items())
     if hasattr(frame, "to_arrow") and hasattr(frame, "columns"):
@@ -32,16 +37,51 @@ def to_arrow(frame: Any) -> pa.Table:
     )
 
 
+def library_of(frame: Any) -> str | None:
+    """`pandas`, `polars` or `dask`, for their objects and those of subclasses."""
+    if hasattr(type(frame), "__dask_graph__"):
+        return "dask"
+    packages = {cls.__module__.partition(".")[0] for cls in type(frame).__mro__}
+    return next((name for name in ("pandas", "polars") if name in packages), None)
+
+
+def computed(frame: Any) -> Any:
+    """The rows of a lazy frame or array. Any other is given back."""
+    if library_of(frame) == "dask":
+        return frame.compute()
+    return frame.collect() if library_of(frame) == "polars" and hasattr(frame, "collect") else frame
+
+
+def dense(matrix: Any) -> np.ndarray:
+    """A sparse matrix as an array, unless no model could hold it."""
+    rows, columns = matrix.shape
+    if columns > MAX_FEATURES or 8 * rows * columns > MAX_MODEL_BYTES:
+        raise InputError(
+            f"The sparse matrix is {rows:,} by {columns:,}. A model holds it dense, up to "
+            f"{MAX_FEATURES:,} columns and {MAX_MODEL_BYTES >> 30} GiB. Give it fewer columns, "
+            "as TruncatedSVD does, or give categories as they are, with no one-hot encoding."
+        )
+    return matrix.toarray()
+
+
+def _from_polars(series: Any) -> Any:
+    """Arrow has no integers of 128 bits, and would take Python objects for their addresses."""
+    is_foreign = str(series.dtype) in ("Int128", "UInt128", "Object")
+    return series.to_list() if is_foreign else series.to_frame().to_arrow().column(0)
+
+
 def _is_pandas(frame: Any) -> bool:
     return hasattr(frame, "iloc") and hasattr(frame, "items") and getattr(frame, "ndim", 0) == 2
 
 
 def _from_pandas(frame: Any) -> pa.Table:
     """A named index becomes a column, marked as pandas marks it in a file."""
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    index = [(name, frame.index.get_level_values(name)) for name in named]
-    table = _from_columns([*frame.items(), *index])
-    return mark_index(table, [str(name) for name in named])
+    index = {
+        str(name): frame.index.get_level_values(level)
+        for level, name in enumerate(frame.index.names)
+        if name is not None and name not in frame.columns
+    }
+    return mark_index(_from_columns([*frame.items(), *index.items()]), list(index))
 
 
 def _from_columns(columns: Iterable[tuple[object, Any]]) -> pa.Table:
@@ -57,7 +97,11 @@ def _to_array(name: object, values: Any) -> pa.Array | pa.ChunkedArray:
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"Column {shown(name)} should be a sequence of values.")
     if getattr(values, "ndim", 1) == 2:
-        values = list(values)
+        values = list(dense(values) if hasattr(values, "toarray") else values)
+    elif library_of(values) == "pandas" and hasattr(values, "sparse"):
+        values = values.sparse.to_dense()
+    elif isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

@@ -18,6 +18,7 @@ PLURALS: dict[Kind, str] = {
     "text": "text",
     "list": "lists of numbers",
 }
+_BRACKETS = {"right": "({}, {}]", "left": "[{}, {})", "both": "[{}, {}]", "neither": "({}, {})"}
 # Text can spell any kind, so it is not listed.
 _STAND_INS: dict[Kind, tuple[Kind, ...]] = {
     "number": ("boolean",),
@@ -28,6 +29,8 @@ _STAND_INS: dict[Kind, tuple[Kind, ...]] = {
 
 def value_type(type_: pa.DataType) -> pa.DataType:
     """The type of the values behind a dictionary, an extension or a view."""
+    if _is_interval(type_):
+        return pa.string()
     if isinstance(type_, pa.BaseExtensionType):
         return value_type(type_.storage_type)
     if types.is_dictionary(type_):
@@ -42,11 +45,27 @@ def plain(column: Column) -> pa.Array:
             return pa.nulls(0, value_type(column.type))
         chunks = [plain(chunk) for chunk in column.chunks]
         return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+    if _is_interval(column.type):
+        return _spell_intervals(column)
     if isinstance(column, pa.ExtensionArray):
         return plain(column.storage)
     if isinstance(column, pa.DictionaryArray):
         return plain(column.dictionary).take(column.indices)
     return column.cast(pa.string()) if types.is_string_view(column.type) else column
+
+
+def _is_interval(type_: pa.DataType) -> bool:
+    """As `pd.cut` makes them. Where pandas is not loaded, a file's are bare structs."""
+    type_ = type_.storage_type if isinstance(type_, pa.BaseExtensionType) else type_
+    return types.is_struct(type_) and [field.name for field in type_] == ["left", "right"]
+
+
+def _spell_intervals(array: pa.Array) -> pa.Array:
+    """As pandas writes them."""
+    form = _BRACKETS[getattr(array.type, "closed", "right")]
+    ends = (array.storage if isinstance(array, pa.ExtensionArray) else array).flatten()
+    pairs = zip(*(each.to_pylist() for each in ends), strict=True)
+    return pa.array([None if None in pair else form.format(*pair) for pair in pairs], pa.string())
 
 
 def kind_of(type_: pa.DataType) -> Kind | None:

@@ -1,0 +1,113 @@
+"""What scikit-learn's users pass as `X`, as the tables that a model reads."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from bknn_dask.arrays import Mask
+from bknn_dask.errors import InputError
+from bknn_dask.spelling import option, spelled
+from bknn_dask.tables.memory import computed, dense, to_arrow
+from bknn_dask.values.kinds import kind_of
+from bknn_dask.values.names import shown
+from bknn_dask.values.numbers import as_numbers
+
+_NAMING_COLUMNS = ("features", "ignore", "categorical", "numeric", "feature_weight")
+
+
+def training_table(estimator: BaseEstimator, X: Any) -> pa.Table:
+    """All of `X`. The estimator takes note of its columns."""
+    table = _table(estimator, _checked(estimator, X, reset=True))
+    if not all(_is_numeric(field.type) for field in table.schema):
+        return table
+    # In a frame that could as well be a matrix, a boolean is the number that it would be there.
+    types = (pa.int8() if pa.types.is_boolean(type_) else type_ for type_ in table.schema.types)
+    return table.cast(pa.schema(zip(table.column_names, types, strict=True)))
+
+
+def query_tables(estimator: BaseEstimator, X: Any, rows: int) -> Iterator[pa.Table]:
+    """A sparse matrix comes `rows` at a time, so that it is never dense as a whole."""
+    X = _checked(estimator, X, reset=False)
+    if not sparse.issparse(X):
+        yield _table(estimator, X)
+        return
+    for start in range(0, X.shape[0], rows):
+        yield _table(estimator, X[start : start + rows])
+
+
+def _checked(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
+    """A frame as it is, or else a dense or CSR matrix."""
+    X = computed(X)
+    if hasattr(X, "columns"):
+        return validate_data(estimator, X, reset=reset, skip_check_array=True)
+    options = {"accept_sparse": "csr", "ensure_all_finite": False, "estimator": estimator}
+    matrix = check_array(X, dtype=None, input_name="X", **options)
+    if matrix.dtype.kind == "U" and isinstance(X, list | tuple):
+        matrix = np.array(X, object)  # numpy has spelled out the numbers among the words
+    elif matrix.dtype.kind not in "iuOUS" and matrix.dtype != np.float32:
+        matrix = matrix.astype(np.float64, copy=False)
+    return validate_data(estimator, matrix, reset=reset, skip_check_array=True)
+
+
+def _table(estimator: BaseEstimator, X: Any) -> pa.Table:
+    count = X.shape[1]
+    names = list(getattr(estimator, "feature_names_in_", [f"x{i}" for i in range(count)]))
+    if hasattr(X, "columns"):
+        return to_arrow(X).select(range(count)).rename_columns(names).replace_schema_metadata()
+    return to_arrow(dict(zip(names, (dense(X) if sparse.issparse(X) else X).T, strict=True)))
+
+
+def _is_numeric(type_: pa.DataType) -> bool:
+    return kind_of(type_) in ("number", "boolean") and not pa.types.is_dictionary(type_)
+
+
+def with_names(settings: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """`settings` with a column's name wherever they give its position."""
+
+    def named(setting: str, column: Any) -> Any:
+        if not isinstance(column, Integral) or isinstance(column, bool):
+            return column
+        if not -len(names) <= int(column) < len(names):
+            raise InputError(
+                f"{spelled(setting)} names column {column}, but X has {len(names):,} columns."
+            )
+        return names[int(column)]
+
+    values = dict(settings)
+    for setting in _NAMING_COLUMNS:
+        given = values[setting]
+        if isinstance(given, Mapping):
+            values[setting] = {named(setting, column): v for column, v in given.items()}
+        elif isinstance(given, Iterable) and not isinstance(given, str):
+            values[setting] = [named(setting, column) for column in given]
+        else:
+            values[setting] = named(setting, given)
+    return values
+
+
+def check_cells(table: pa.Table, names: Iterable[str], *, allow_holes: bool) -> None:
+    """Refuse infinite values, and holes too, as scikit-learn's own estimators do."""
+    for name in names:
+        column = table[name]
+        if column.null_count and not allow_holes:
+            raise InputError(
+                f"X has a hole, such as NaN, in {shown(name)}. {option('missing', 'impute')} fills "
+                f"holes in, and {option('missing', 'learn')} takes them as a value."
+            )
+        if column.type in (pa.float32(), pa.float64()) and pc.any(pc.is_inf(column)).as_py():
+            raise InputError(f"X has an infinite value in {shown(name)}.")
+
+
+def zero_rows(table: pa.Table, names: Iterable[str]) -> Mask:
+    """Whether each row has the number 0 in all of these columns."""
+    zero = np.ones(len(table), bool)
+    for name in names:
+        zero &= as_numbers(table[name]).values == 0 if _is_numeric(table[name].type) else False
+    return zero
