@@ -180,7 +180,8 @@ def fit(
     date_order : {"dmy", "mdy"}, optional
         Whether the day or the month comes first in dates like 01/02/2024.
     na_values : list of str, optional
-        Spellings of a missing value in any feature or label, such as NA or -999.
+        Spellings of a missing value in any feature or label, such as NA or -999. A model remembers
+        those that it was fitted with.
     cores : int, optional
         Local cores to use. Default: all usable ones. At least 1 and at most 4,096.
 
@@ -209,7 +210,14 @@ def fit(
         check_apart(train, model)
     table, notes = read_training_table(train, target, settings, reading)
     fitted = fit_table(
-        table, target, settings, cores=cores, progress=progress, density=density, notes=notes
+        table,
+        target,
+        settings,
+        cores=cores,
+        progress=progress,
+        density=density,
+        notes=notes,
+        na_values=reading.na_values,
     )
     if model is not None:
         fitted.save(model)
@@ -400,7 +408,8 @@ def score(
     date_order : {"dmy", "mdy"}, optional
         Whether the day or the month comes first in dates like 01/02/2024.
     na_values : list of str, optional
-        Spellings of a missing value in any feature or label, such as NA or -999.
+        Spellings of a missing value in any feature or label, such as NA or -999. A model remembers
+        those that it was fitted with.
 
     Returns
     -------

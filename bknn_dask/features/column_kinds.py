@@ -1,7 +1,7 @@
 """What kind of feature one training column makes, and what the user should know about it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -9,19 +9,21 @@ import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
 from bknn_dask.features.encoding import BOOLEAN_LEVELS, Feature
-from bknn_dask.limits import MAX_FEATURES, MAX_LEVELS
+from bknn_dask.limits import MAX_FEATURES, MAX_LEVELS, MAX_MODEL_BYTES
 from bknn_dask.spelling import option
-from bknn_dask.values.guessing import guess_kind, share_matching
+from bknn_dask.values.amounts import are_amounts
+from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import PLURALS, Column, Kind, kind_of, plain
+from bknn_dask.values.levels import distinct_levels, near_twins
+from bknn_dask.values.lists import as_lists, lengths_of
 from bknn_dask.values.names import listed, shown
-from bknn_dask.values.numbers import as_lists, as_numbers
+from bknn_dask.values.numbers import as_numbers
 from bknn_dask.values.text import NULL_WORDS, as_text, without_missing_words
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uid|uuid|idx|key)|id[\W_].*|index|row[\W_]?(no|nr|num|number|names?)?)"
     r"|.*[a-z](Id|ID)"
 )
-_AMOUNT = r"^[-+(<>~$€£¥ ]*[0-9][0-9.,' ]*(\)|-|[%$€£¥°]| \pL{1,4}|°\pL)?$"
 _FEWEST_FOR_ID = 10
 _MOST_STRAYS = 0.05
 
@@ -59,7 +61,7 @@ def examine(
 
 
 def _list_length(name: str, column: Column) -> int:
-    lengths = pc.list_value_length(as_lists(column)).drop_null().to_numpy()
+    lengths = lengths_of(as_lists(column))
     sizes, counts = np.unique(lengths[lengths > 0], return_counts=True)
     if len(sizes) == 0:
         raise Unsuited("is empty")
@@ -70,6 +72,11 @@ def _list_length(name: str, column: Column) -> int:
             f"{shown(name)} holds lists of {length:,} numbers, and the limit on features is "
             f"{MAX_FEATURES:,}. Leave it out with {option('ignore')}."
         )
+    if 8 * length * len(column) > MAX_MODEL_BYTES:
+        raise InputError(
+            f"{shown(name)} holds {len(column):,} lists of {length:,} numbers, which is over the "
+            f"limit on a model, {MAX_MODEL_BYTES >> 30} GiB. Leave it out with {option('ignore')}."
+        )
     return length
 
 
@@ -78,7 +85,7 @@ def _levels(name: str, column: Column, declared: Kind | None, insisted: bool) ->
     levels = text.unique()
     if without_missing_words(levels).null_count == len(levels):
         raise Unsuited("is empty")
-    if not declared and len(levels) > 20 and _are_amounts(text):
+    if not (declared or pa.types.is_dictionary(column.type)) and are_amounts(text, len(levels)):
         raise InputError(
             f"{shown(name)} holds numbers with units or signs, such as {shown(pc.max(text))}. "
             f"Write them as plain numbers, or name the column in {option('categorical')} or "
@@ -94,11 +101,7 @@ def _levels(name: str, column: Column, declared: Kind | None, insisted: bool) ->
             f"{shown(name)} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
             f"Group them, or leave the column out with {option('ignore')}."
         )
-    return tuple(levels.sort().to_pylist())
-
-
-def _are_amounts(text: pa.Array) -> bool:
-    return share_matching(text, _AMOUNT) > 0.5 and share_matching(text, r"^[0-9' ]+$") < 0.5
+    return distinct_levels(levels.sort().to_pylist())
 
 
 def _mostly_distinct(distinct: int, rows: int) -> bool:
@@ -113,6 +116,7 @@ def _doubts_of_text(feature: Feature, rows: int) -> Iterator[str]:
         yield f"The digits in {name} are taken as codes, not amounts. --numeric changes that."
     if words := [level for level in feature.levels if level.lower() in NULL_WORDS]:
         yield f"In {name}, {listed(words)} counts as a level. --na-values makes it missing."
+    yield from report_twins(feature.name, feature.levels, "levels")
 
 
 def _doubts_of_numbers(name: str, column: Column, kind: Kind, insisted: bool) -> Iterator[str]:
@@ -137,6 +141,16 @@ def _doubts_of_numbers(name: str, column: Column, kind: Kind, insisted: bool) ->
 def are_whole(values: np.ndarray) -> bool:
     """Whether all of `values` are whole numbers."""
     return bool(np.isfinite(values).all() and (values == np.floor(values)).all())
+
+
+def report_twins(name: str, words: Iterable[str], what: str) -> Iterator[str]:
+    """A note on levels or classes that may have been meant as one."""
+    if groups := near_twins(words):
+        others = f" Other such groups: {len(groups) - 1:,}." * (len(groups) > 1)
+        yield (
+            f"In {shown(name)}, {listed(groups[0])} differ only in how they are written, but "
+            f"count as separate {what}.{others}"
+        )
 
 
 def report_strays(name: str, strays: pa.Array, readable: int, kind: Kind, options: str) -> str:

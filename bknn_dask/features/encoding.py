@@ -1,5 +1,6 @@
 """From a table's columns to a matrix of numbers, the same way for training rows and queries."""
 
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -9,9 +10,12 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from bknn_dask.limits import MAX_FEATURES, MAX_LEVELS
 from bknn_dask.values.kinds import Column, Kind, check_kind
+from bknn_dask.values.levels import MISSING, UNKNOWN, match_levels
+from bknn_dask.values.lists import as_lists, entries_of, lengths_of
+from bknn_dask.values.marks import without_marks
 from bknn_dask.values.names import locate, shown
-from bknn_dask.values.numbers import as_lists, as_numbers
-from bknn_dask.values.text import MISSING, UNKNOWN, as_text, map_distinct, match_levels
+from bknn_dask.values.numbers import as_numbers
+from bknn_dask.values.text import as_text, map_distinct
 
 BOOLEAN_LEVELS = ("false", "true")
 LARGEST = 1e100
@@ -65,13 +69,14 @@ class Feature(BaseModel):
             raise ValueError("the fill is not a level")
         return self
 
-    def read(self, column: Column) -> Cells:
+    def read(self, column: Column, na_values: Sequence[str] = ()) -> Cells:
         """The column's values, before any are filled in."""
         check_kind(self.name, column.type, self.kind)
+        column = without_marks(column, na_values)
         if self.levels:
             return self._read_levels(column)
         if self.kind == "list":
-            return self._read_lists(column)
+            return self._read_lists(column, na_values)
         values, strays = as_numbers(column, self.kind)
         return Cells(values[:, None], None if strays is None else self._blame(strays))
 
@@ -82,14 +87,15 @@ class Feature(BaseModel):
             return Cells(values, self._blame(pc.if_else(strays, as_text(column), None)))
         return Cells(values)
 
-    def _read_lists(self, column: Column) -> Cells:
+    def _read_lists(self, column: Column, na_values: Sequence[str]) -> Cells:
         lists = as_lists(column)
-        lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+        lengths = lengths_of(lists)
         whole = lengths == self.length
-        entries, strays = as_numbers(lists.filter(whole).flatten())
+        entries = without_marks(entries_of(lists.filter(whole), self.length), na_values)
+        entries, strays = as_numbers(entries)
         values = np.full((len(lists), self.length), np.nan)
         values[whole] = entries.reshape(-1, self.length)
-        faulty = ~whole & (lengths > 0)
+        faulty = ~whole & (lengths != 0)
         if strays is not None:
             faulty[whole] = np.asarray(strays.is_valid()).reshape(-1, self.length).any(axis=1)
         if not faulty.any():
@@ -126,6 +132,8 @@ class Encoding(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     features: Annotated[tuple[Feature, ...], Field(min_length=1, max_length=MAX_FEATURES)]
+    na_values: tuple[str, ...] = ()
+    """What marked a missing feature or label in the training table, and so does in queries."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -165,7 +173,8 @@ class Encoding(BaseModel):
         errors = pa.nulls(table.num_rows, pa.string())
         start = 0
         for feature in self.features:
-            values, faults = feature.complete(feature.read(table.column(positions[feature.name])))
+            cells = feature.read(table.column(positions[feature.name]), self.na_values)
+            values, faults = feature.complete(cells)
             matrix[:, start : start + feature.width] = values
             start += feature.width
             if faults is not None:

@@ -1,6 +1,7 @@
 """From a table to the rows, features and labels that a model is fitted on."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow as pa
 from bknn_dask.errors import InputError
 from bknn_dask.features.columns import choose_features
 from bknn_dask.features.copies import find_originals
-from bknn_dask.features.encoding import LARGEST, Encoding, Feature
+from bknn_dask.features.encoding import LARGEST, Cells, Encoding, Feature
 from bknn_dask.features.target import Target
 from bknn_dask.features.task import read_labels
 from bknn_dask.features.training_set import TrainingSet
@@ -16,16 +17,24 @@ from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
 from bknn_dask.settings.model import ModelSettings, Task
 from bknn_dask.spelling import option
 from bknn_dask.values.kinds import plain
+from bknn_dask.values.marks import without_marks
 from bknn_dask.values.names import find_column, shown
 
 
 def prepare(
-    table: pa.Table, target: str, settings: ModelSettings, task: Task | None
+    table: pa.Table,
+    target: str,
+    settings: ModelSettings,
+    task: Task | None,
+    na_values: Sequence[str] = (),
 ) -> tuple[TrainingSet, list[str]]:
     """The usable rows in the table's order, which affects no choice, and notes on the choices."""
     if table.num_rows == 0:
         raise InputError("The training set is empty.")
     notes: list[str] = []
+    if marks := tuple(sorted(set(na_values))):
+        columns = [without_marks(column, marks) for column in table.columns]
+        table = pa.table(columns, table.column_names, metadata=table.schema.metadata)
     target = find_column(table.column_names, target)
     task, labels = read_labels(target, table.column(target), task or settings.implied_task, notes)
     rows = np.flatnonzero(np.asarray(labels.is_valid()))
@@ -38,8 +47,9 @@ def prepare(
     if len(rows) < table.num_rows:
         table = pa.table({name: plain(table[name]).take(rows) for name in table.column_names})
     if settings.missing != "skip":
-        features = [_with_fill(f, table, settings.missing == "learn", notes) for f in features]
-    encoding = Encoding(features=tuple(features))
+        learn = settings.missing == "learn"
+        features = [_with_fill(f, f.read(table[f.name], marks), learn, notes) for f in features]
+    encoding = Encoding(features=tuple(features), na_values=marks)
     matrix, errors = encoding.encode(table)
     usable = np.asarray(errors.is_null())
     if not usable.all():
@@ -78,9 +88,9 @@ def _check_size(features: list[Feature], rows: int) -> None:
         )
 
 
-def _with_fill(feature: Feature, table: pa.Table, learn: bool, notes: list[str]) -> Feature:
+def _with_fill(feature: Feature, cells: Cells, learn: bool, notes: list[str]) -> Feature:
     """Holes get the commonest level, or the median, unless there are some to `learn` from."""
-    values, faults = feature.read(table.column(feature.name))
+    values, faults = cells
     known = np.abs(values) <= LARGEST
     if not known.any(axis=0).all():
         raise InputError(
@@ -115,14 +125,14 @@ def _without_unused_levels(encoding: Encoding, matrix: np.ndarray) -> Encoding:
         levels = tuple(feature.levels[int(code)] for code in used)
         fill = feature.fill and (float(np.searchsorted(used, feature.fill[0])),)
         features[owner] = feature.model_copy(update={"levels": levels, "fill": fill})
-    return Encoding(features=tuple(features))
+    return Encoding(features=tuple(features), na_values=encoding.na_values)
 
 
 def _has_holes(encoding: Encoding, table: pa.Table) -> bool:
     """Whether a row lacks a feature that nothing fills in."""
     for feature in encoding.features:
         if feature.fill is None:
-            values, faults = feature.read(table.column(feature.name))
+            values, faults = feature.read(table.column(feature.name), encoding.na_values)
             holes = np.isnan(values).any(axis=1)
             if (holes if faults is None else holes & np.asarray(faults.is_null())).any():
                 return True

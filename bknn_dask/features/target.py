@@ -9,9 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from bknn_dask.limits import MAX_CLASSES
 from bknn_dask.settings.model import Task
-from bknn_dask.values.kinds import Column, Kind, check_kind, kind_of, plain
+from bknn_dask.values.kinds import Column, Kind, check_kind, kind_of
+from bknn_dask.values.levels import MISSING, match_levels
 from bknn_dask.values.numbers import as_numbers
-from bknn_dask.values.text import MISSING, as_text, map_distinct, match_levels, spell
+from bknn_dask.values.text import as_text, map_distinct, spell
 
 _TYPE_NAME = r"^[a-z_0-9]+(\[[a-z]+(, tz=[^\]]{1,60})?\]|\(\d{1,2}, -?\d{1,2}\))?$"
 
@@ -96,8 +97,6 @@ class Target(BaseModel):
             days = pa.array(as_numbers(column, "date").values, from_pandas=True)
             found = pc.index_in(days, pa.array(as_numbers(self.classes, "date").values))
             return np.where(days.is_null(), np.nan, found.fill_null(-1))
-        if self.kind == "number" and kind_of(column.type) == "boolean":
-            column = plain(column).cast(pa.int8())
         levels = self.class_names
         if self.kind == "number":
             levels = tuple(as_text(self.classes).to_pylist())

@@ -5,10 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
-from bknn_dask.features.column_kinds import are_whole, report_strays
+from bknn_dask.features.column_kinds import are_whole, report_strays, report_twins
 from bknn_dask.limits import MAX_CLASSES
 from bknn_dask.settings.model import Task
 from bknn_dask.spelling import option
+from bknn_dask.values.amounts import are_amounts
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import Column, kind_of, plain
 from bknn_dask.values.names import listed, shown
@@ -52,6 +53,8 @@ def read_labels(
             f"In {shown(name)}, {listed(sorted(words))} counts as a class. "
             "--na-values makes it missing."
         )
+    if kind == "text":
+        notes.extend(report_twins(name, classes.to_pylist(), "classes"))
     return task, labels
 
 
@@ -60,10 +63,17 @@ def _infer_task(name: str, labels: pa.Array) -> Task:
     if kind == "text":
         # One stray word among measurements must not make a class of each of them.
         text = as_text(labels)
-        if len(text.unique()) > _MOST_IMPLIED_CLASSES and guess_kind(text) == "number":
+        many = (distinct := len(text.unique())) > _MOST_IMPLIED_CLASSES
+        if many and guess_kind(text) == "number":
             values, strays = as_numbers(text)
             if strays is not None or not are_whole(values[~np.isnan(values)]):
                 return _infer_from_numbers(name, values, "regression")
+        elif many and are_amounts(text, distinct):
+            raise InputError(
+                f"The target {shown(name)} holds numbers with units or signs, such as "
+                f"{shown(pc.max(text))}. Write them as plain numbers, or give "
+                f"{option('task', 'classification')}."
+            )
     if kind != "number":
         return "classification"
     return _infer_from_numbers(name, as_numbers(labels).values, "classification")

@@ -81,6 +81,7 @@ def run_job(
                 for result in executor.run(scoring):
                     publication.add(result.name, result.part)
                     tally.add(result.part.rows, result.seconds)
+                    tally.unseen.add(result.unseen)
                     progress(_SCORING, tally.rows, rows)
 
         # Publish.

@@ -84,7 +84,9 @@ class Setup:
         kinds = dict(self.model.encoding.kinds)
         if columns.labels:
             kinds.setdefault(columns.labels, self.model.target.kind)
-        return Request(kinds, columns.keep, self.settings.tables)
+        return Request(
+            kinds, columns.keep, self.settings.tables.with_marks(self.model.encoding.na_values)
+        )
 
     def learned(self, before: Manifest | None) -> str | None:
         """What the folder is to keep, so that no later run need fit again."""
@@ -144,6 +146,7 @@ def _obtain_model(settings: JobSettings, before: Manifest | None, progress: Prog
             cores=cores,
             progress=progress,
             notes=notes,
+            na_values=settings.tables.na_values,
             earlier=as_before,
         )
 

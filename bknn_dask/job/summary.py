@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bknn_dask.features.unseen import Unseen
 from bknn_dask.job.resume import Inventory
 from bknn_dask.job.setup import Setup
 from bknn_dask.output.manifest import Manifest, Reason
@@ -64,6 +65,7 @@ class Tally:
     def __init__(self, started: float) -> None:
         self.rows = 0
         self.notes: list[str] = []
+        self.unseen = Unseen()
         self._started = started
         self._scoring_from: float | None = None
         self._index = 0.0
@@ -97,5 +99,5 @@ class Tally:
             new_rows=self.rows,
             files=inventory.counts,
             seconds=self.seconds(),
-            notes=(*fitted_here, *setup.notes, *self.notes, *inventory.notes),
+            notes=(*fitted_here, *setup.notes, *self.notes, *self.unseen.notes(), *inventory.notes),
         )

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from bknn_dask import tables
 from bknn_dask.cores import serial_blas
 from bknn_dask.errors import InputError
+from bknn_dask.features.unseen import Unseen
 from bknn_dask.job.pieces import Piece, read_pieces, unchanged
 from bknn_dask.model.columns import join_kept
 from bknn_dask.model.model import Model
@@ -64,11 +65,12 @@ class PlannedPart:
 
 @dataclass(frozen=True)
 class TaskResult:
-    """The part that a task wrote, and the time that each stage took."""
+    """The part that a task wrote, the time that each stage took, and what was new to the model."""
 
     name: str
     part: Part
     seconds: dict[str, float]
+    unseen: Unseen = field(default_factory=Unseen)
 
 
 def read_rows(model: Model) -> int:
@@ -96,6 +98,7 @@ def score_pieces(state: WorkerState, planned: PlannedPart, pieces: Sequence[Piec
 def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Batch]) -> TaskResult:
     spec = state.spec()
     columns, kept, clock = spec.columns, planned.kept.columns, _Clock()
+    unseen = Unseen()
     with clock.stage("index"):
         most = state.model().batch_rows
     groups = _grouped(batches, math.ceil(planned.part.rows / math.ceil(planned.part.rows / most)))
@@ -105,18 +108,20 @@ def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Ba
             with clock.stage("read"):
                 if not (group := next(groups, None)):
                     return
-                table = tables.stack([batch.table for batch in group])
+                table = tables.stack([batch.table for batch in group], spec.request.levels)
                 carried = pa.concat_tables(tables.conform(batch.kept, kept) for batch in group)
             with clock.stage("score"), serial_blas():
                 # Asked for each time, so that a job that has ended stops its running tasks.
                 model = state.model()
-                results = model.score_table(table, labels=columns.labels, interval=columns.interval)
+                results = model.score_table(
+                    table, labels=columns.labels, interval=columns.interval, unseen=unseen
+                )
             yield join_kept(carried, kept.names, _with_source(group, results))
             del results
 
     with clock.stage("write"):
         part = write_part(spec.permit, planned.name, scored(), planned.part)
-    return TaskResult(planned.name, part, dict(clock.seconds))
+    return TaskResult(planned.name, part, dict(clock.seconds), unseen)
 
 
 def rewrite_part(state: WorkerState, planned: PlannedPart, schema: pa.Schema) -> TaskResult:

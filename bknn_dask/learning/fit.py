@@ -28,6 +28,7 @@ def fit_table(
     progress: Progress | None = None,
     density: Density | None = None,
     notes: Sequence[str] = (),
+    na_values: Sequence[str] | None = None,
     earlier: Callable[[TrainingSet], Model | None] | None = None,
 ) -> Model:
     """Fit a model, learning what `settings` leaves open. The order of the rows does not matter.
@@ -42,7 +43,7 @@ def fit_table(
             "A Density is a likelihood for numbers: give no other likelihood, task or guide."
         )
     task = "regression" if density else settings.implied_task
-    training, choices = prepare(table, target, settings, task)
+    training, choices = prepare(table, target, settings, task, na_values or ())
     training = training.in_tie_order()
     with serial_blas():
         if model := earlier and earlier(training):

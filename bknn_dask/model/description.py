@@ -5,6 +5,7 @@ from typing import Any
 
 from bknn_dask.model.file import Contents
 from bknn_dask.settings.model import ModelSettings
+from bknn_dask.settings.tables import TableSettings
 
 _SHOWN = (
     *("guide", "hazard", "run_length_shape", "hazard_distance_rate", "outlier_prior"),
@@ -18,6 +19,7 @@ def describe(
     """`settings` has what was learned filled in."""
     training, _, parameters, record = contents
     names, trees = training.encoding.names, parameters.trees
+    marks = training.encoding.na_values
     return {
         "checksum": checksum,
         "format_version": version,
@@ -26,13 +28,15 @@ def describe(
         "classes": list(training.target.class_names) or None,
         "training_rows": len(training),
         "features": list(names),
+        "na_values": list(marks),
         "likelihood": parameters.likelihood or "density",
         **{name: getattr(parameters, name) for name in _SHOWN},
         "trees": len(trees.outputs) if trees else None,
         "prior": {key: v if v < math.inf else "inf" for key, v in parameters.prior.items()},
         "feature_weight": {name: parameters.feature_weight.get(name, 1.0) for name in names},
         **record.model_dump(mode="json", exclude={"format_1_checksum"}),
-        "options": _without_implied(settings).as_options(),
+        "options": _without_implied(settings).as_options()
+        + TableSettings.parse({}).with_marks(marks).as_options(),
     }
 
 

@@ -48,7 +48,7 @@ def _with_kept(scored: Any, frame: Any, kept: list[tuple[str, int]], names: list
         if place < frame.shape[1]:
             scored.insert(position, name, frame.iloc[:, place])
         else:
-            level = list(map(str, frame.index.names)).index(names[place])
+            level = next(each for each in frame.index.names if str(each) == names[place])
             scored.insert(position, name, frame.index.get_level_values(level))
     return scored
 

@@ -14,6 +14,7 @@ from bknn_dask import storage
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
+from bknn_dask.features.unseen import Unseen
 from bknn_dask.limits import MAX_MODEL_BYTES
 from bknn_dask.model import checks, container, file, format_1, scoring
 from bknn_dask.model.batches import batch_rows
@@ -28,6 +29,8 @@ from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.spelling import spelled
 from bknn_dask.tables.memory import computed, library_of, to_arrow
+from bknn_dask.values.levels import UNKNOWN
+from bknn_dask.values.marks import without_marks
 from bknn_dask.values.names import find_column
 
 
@@ -157,8 +160,12 @@ class Model:
         labels: str | None = None,
         interval: float | None = None,
         cores: int = 1,
+        unseen: Unseen | None = None,
     ) -> pa.Table:
-        """The result columns for `table`. An empty table gives their schema, and builds nothing."""
+        """The result columns for `table`. An empty table gives their schema, and builds nothing.
+
+        What training never saw is added to `unseen`.
+        """
         classes = len(self.target.class_names)
         if interval is not None and classes:
             raise InputError(
@@ -166,9 +173,13 @@ class Model:
             )
         features, errors = self.encode(table)
         label = known = None
+        if unseen:
+            unseen.see_levels(self.encoding, table, features)
         if labels is not None:
             column = table[find_column(table.column_names, labels)]
-            known = self.target.encode(column)
+            known = self.target.encode(without_marks(column, self.encoding.na_values))
+            if unseen and classes:
+                unseen.see(labels, column, known == UNKNOWN)
             label = self.target.label_column(column, known)
             errors = add_faults(errors, label_faults(self._recursion.family, known))
         usable = np.flatnonzero(scored_rows(errors))

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from bknn_dask.arrays import Floats
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
+from bknn_dask.features.unseen import Unseen
 from bknn_dask.model.model import Model
 from bknn_dask.neighbors.ties import hash_rows
 from bknn_dask.output.manifest import MOST_REASONS, OTHER_REASONS
@@ -101,6 +102,7 @@ def evaluate(
     theirs, guided = _Rival(), _Rival()
     left_out: Counter[str] = Counter()
     unseen = familiar = 0
+    new_levels = Unseen()
     training_rows = hash_rows([*model.features.T, model.labels])
     # A label far beyond a narrow prediction gives infinite terms, and then a figure of None.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -115,6 +117,7 @@ def evaluate(
                 known = model.target.encode(table[find_column(table.column_names, labels)])[usable]
                 terms = ours.add_results(results.filter(judged), model.target.class_names)
                 features: Floats = model.encoding.encode(table)[0][usable]
+                new_levels.see_levels(model.encoding, table.filter(judged), features)
                 theirs.compare(terms, plain.judge(theirs.scores, features, known, interval))
                 if guide := model.predictor.guide:
                     guided.compare(terms, _judge_guide(guided.scores, guide(features), known))
@@ -139,6 +142,7 @@ def evaluate(
         calibration=ours.calibration(),
         notes=(
             *source.notes,
+            *new_levels.notes(),
             *_notes(plain.k, unseen, theirs.scores.ruled_out - unseen, familiar, ours.rows),
         ),
         guide=guided.scores.figures() or None,

@@ -12,6 +12,7 @@ from bknn_dask.errors import InputError
 from bknn_dask.model.model import Model, load
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.tables.memory import to_arrow
+from bknn_dask.values.marks import without_marks
 
 INTERVAL = 0.9
 
@@ -23,6 +24,10 @@ def as_model(model: Model | storage.Location) -> Model:
 def interval_for(model: Model, given: float | None) -> float | None:
     """Numbers get an interval even where none is asked for."""
     return INTERVAL if given is None and model.target.task == "regression" else given
+
+
+def _unmarked(table: pa.Table, marks: tuple[str, ...] | None) -> pa.Table:
+    return pa.table([without_marks(column, marks) for column in table.columns], table.column_names)
 
 
 @dataclass(frozen=True)
@@ -40,10 +45,11 @@ class Inputs:
         kinds = model.encoding.kinds
         if labels is not None:
             kinds = {labels: model.target.kind} | kinds
-        request = tables.Request(kinds, settings=TableSettings.parse(settings))
+        reading = TableSettings.parse(settings).with_marks(model.encoding.na_values)
+        request = tables.Request(kinds, settings=reading)
         size = model.batch_rows
         if not isinstance(inputs, str | os.PathLike | list | tuple):
-            return cls(request, size, table=to_arrow(inputs))
+            return cls(request, size, table=_unmarked(to_arrow(inputs), reading.na_values))
         notes: list[str] = []
         files = tables.find_files(inputs, notes=notes)
         files = tables.without_side_files(files, request.names, request.settings, notes)

@@ -1,7 +1,7 @@
 """The settings that override what is guessed about an input file."""
 
 import codecs
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import Field, field_validator
 
@@ -33,8 +33,15 @@ class TableSettings(Settings):
     )
     na_values: Names | None = Field(
         None,
-        description="Spellings of a missing value in any feature or label, such as NA or -999.",
+        description="Spellings of a missing value in any feature or label, such as NA or -999. "
+        "A model remembers those that it was fitted with.",
     )
+
+    def with_marks(self, remembered: tuple[str, ...]) -> Self:
+        """With a model's `na_values` as well."""
+        if not remembered:
+            return self
+        return self.model_copy(update={"na_values": (*remembered, *(self.na_values or ()))})
 
     @field_validator("delimiter")
     @classmethod

@@ -52,6 +52,10 @@ class Request:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *self.keep]))
 
+    @property
+    def levels(self) -> list[str]:
+        return [name for name, kind in self.columns.items() if kind == "text"]
+
 
 @dataclass(frozen=True)
 class Partition:

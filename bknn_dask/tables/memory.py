@@ -77,8 +77,8 @@ def _is_pandas(frame: Any) -> bool:
 def _from_pandas(frame: Any) -> pa.Table:
     """A named index becomes a column, marked as pandas marks it in a file."""
     index = {
-        str(name): frame.index.get_level_values(level)
-        for level, name in enumerate(frame.index.names)
+        str(name): frame.index.get_level_values(name)
+        for name in frame.index.names
         if name is not None and name not in frame.columns
     }
     return mark_index(_from_columns([*frame.items(), *index.items()]), list(index))

@@ -15,8 +15,8 @@ from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
 from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.notation import convert
 from bknn_dask.values.kinds import check_kind
+from bknn_dask.values.marks import without_marks, without_words
 from bknn_dask.values.names import locate, loose_name
-from bknn_dask.values.text import without_words
 
 _ALL_ROWS = 2**62
 
@@ -129,10 +129,11 @@ def read_partition(partition: Partition, request: Request, batch_rows: int) -> I
             }
             kept = pa.table({name: columns[name] for name in request.keep})
             for name, kind in request.columns.items():
-                column = without_words(columns[name], request.settings.na_values)
+                column = columns[name]
                 if dialect is not None and positions[name] < len(names):
+                    column = without_words(column, request.settings.na_values)
                     column = convert(column, kind, names[positions[name]], dialect)
-                columns[name] = without_words(column, request.settings.na_values)
+                columns[name] = without_marks(column, request.settings.na_values)
             yield Batch(file.name, row, pa.table({n: columns[n] for n in request.columns}), kept)
             row += table.num_rows
         else:

@@ -1,15 +1,18 @@
 """One type for a column that different files store differently."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bknn_dask.errors import InputError
-from bknn_dask.values.kinds import Column, kind_of, plain, value_type
-from bknn_dask.values.names import shown
-from bknn_dask.values.numbers import as_lists, as_numbers
+from bknn_dask.values.kinds import Column, is_vector, kind_of, plain, value_type
+from bknn_dask.values.lists import VECTOR, as_lists, as_vectors
+from bknn_dask.values.names import loose_name, shown
+from bknn_dask.values.numbers import as_numbers
+from bknn_dask.values.text import as_text
 
 
 def common_schema(schemas: Mapping[str, pa.Schema | None]) -> pa.Schema:
@@ -58,29 +61,43 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def stack(tables: Sequence[pa.Table]) -> pa.Table:
-    """Tables with the same column names, one below the other, as a model is to read them."""
+def stack(tables: Sequence[pa.Table], levels: Iterable[str] = ()) -> pa.Table:
+    """Tables with the same column names, one below the other, as a model is to read them.
+
+    Where the columns `levels` differ in type they become text, as a wider number could round them.
+    """
     runs = [pa.concat_tables(run) for _, run in groupby(tables, lambda table: table.schema)]
     if len(runs) == 1:
         return runs[0]
-    names = runs[0].column_names
-    return pa.table({name: _stack_column(name, [run[name] for run in runs]) for name in names})
+    words = set(map(loose_name, levels))
+    return pa.table(
+        {
+            name: _stack_column(name, [run[name] for run in runs], loose_name(name) in words)
+            for name in runs[0].column_names
+        }
+    )
 
 
-def _stack_column(name: str, columns: list[Column]) -> pa.ChunkedArray:
+def _stack_column(name: str, columns: list[Column], are_levels: bool) -> pa.ChunkedArray:
     arrays = [plain(column) for column in columns]
     # A file with no values in a column says nothing of its type.
     types = list({a.type: None for a in arrays if a.null_count < len(a)}) or [arrays[0].type]
     kinds = {kind_of(type_) for type_ in types}
-    common = types[0]
+    common, all_whole = types[0], all(map(pa.types.is_integer, types))
     if len(types) > 1:
+        if are_levels and not kinds & {None, "list", "date"} and not all_whole:
+            return pa.chunked_array([_as_words(array) for array in arrays], pa.string())
         if kinds == {"date"}:
             common = pa.timestamp("us")
+        elif all_whole:
+            common = _whole_type(arrays)
         elif kinds <= {"number", "boolean"}:
-            common = pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()
-        elif kinds <= {"list", "text"} and "list" in kinds:
+            common = pa.float64()
+        elif kinds == {"list"} and any(map(is_vector, types)):
+            common = VECTOR
+        elif kinds <= {"list", "text"} and "list" in kinds and not any(map(is_vector, types)):
             common = pa.large_list(pa.string() if "text" in kinds else pa.float64())
-        elif "text" in kinds and None not in kinds:
+        elif "text" in kinds and not kinds & {None, "list"}:
             common = pa.string()
         elif kinds == {"time"} and all(map(pa.types.is_duration, types)):
             common = pa.duration("us")
@@ -93,13 +110,33 @@ def _stack_column(name: str, columns: list[Column]) -> pa.ChunkedArray:
     return pa.chunked_array([_convert(array, common) for array in arrays], common)
 
 
+def _as_words(array: pa.Array) -> pa.Array:
+    """Text stays as it is: classes may differ in nothing but spaces."""
+    is_text = array.type in (pa.string(), pa.large_string())
+    return array.cast(pa.string()) if is_text else as_text(array)
+
+
+def _whole_type(arrays: list[pa.Array]) -> pa.DataType:
+    ends = [
+        end.as_py() or 0
+        for array in arrays
+        if array.null_count < len(array)
+        for end in pc.min_max(array).values()
+    ]
+    if max(ends) < 2**63:
+        return pa.int64()
+    return pa.uint64() if min(ends) >= 0 else pa.decimal128(20, 0)
+
+
 def _convert(array: pa.Array, type_: pa.DataType) -> pa.Array:
     if array.type == type_:
         return array
     if array.null_count == len(array):
         return pa.nulls(len(array), type_)
     if kind_of(type_) == "list":
-        array = as_lists(array)
+        array = as_vectors(as_lists(array)) if type_ == VECTOR else as_lists(array)
+    elif pa.types.is_duration(array.type) and type_ == pa.string():
+        array = as_text(array)
     elif type_ == pa.float64() or pa.types.is_floating(array.type):
         array = pa.array(as_numbers(array).values)
     return array.cast(type_, safe=False)

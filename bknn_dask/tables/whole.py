@@ -24,9 +24,10 @@ from bknn_dask.tables.text.notation import Clues, convert_closely
 from bknn_dask.values.frames import category_columns, index_columns, mark_index
 from bknn_dask.values.guessing import guess_kind
 from bknn_dask.values.kinds import Kind, kind_of, plain
+from bknn_dask.values.marks import without_marks, without_words
 from bknn_dask.values.names import find_column, locate, loose_name
 from bknn_dask.values.numbers import as_numbers
-from bknn_dask.values.text import as_text, without_words
+from bknn_dask.values.text import as_text
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,12 @@ def read_table(
         kinds = _guess_kinds(texts, target, categorical)
         for rows in texts:
             rows.table = _typed(rows, kinds, settings)
-    table = stack([rows.table for rows in files])
-    for name in category_columns(files[0].stored).intersection(table.column_names):
+    categories = category_columns(files[0].stored)
+    levels = [
+        name for name in (*categories, *categorical) if loose_name(name) != loose_name(target)
+    ]
+    table = stack([rows.table for rows in files], levels)
+    for name in categories.intersection(table.column_names):
         if kind_of(table[name].type) in ("text", "number"):
             position = table.schema.get_field_index(name)
             table = table.set_column(position, name, plain(table[name]).dictionary_encode())
@@ -141,7 +146,8 @@ def _read_file(file: InputFile, settings: TableSettings, choice: _Choice) -> _Fi
     for key, name in enumerate(keys):
         if len(names) + key in positions:
             columns[name] = key_column(file, key, table)
-    table = pa.table({n: without_words(c, settings.na_values) for n, c in columns.items()})
+    unmarked = without_words if scan else without_marks
+    table = pa.table({n: unmarked(c, settings.na_values) for n, c in columns.items()})
     if not scan:
         return _FileRows(file, table, all_names, schema)
     return _FileRows(file, table, all_names, schema, scan.dialect, [*scan.notes], scan.totals_note)
@@ -199,7 +205,7 @@ def _typed(rows: _FileRows, kinds: dict[str, Kind], settings: TableSettings) -> 
     for name, kind in kinds.items():
         if columns[name].type == pa.string():
             converted = convert_closely(columns[name], kind, name, dialect)
-            columns[name] = without_words(converted, settings.na_values)
+            columns[name] = without_marks(converted, settings.na_values)
     table = pa.table(columns)
     if rows.totals_note is not None and any(map(_ends_with_its_sum, table.columns)):
         rows.notes[rows.totals_note] = "The last row holds totals, and is left out."

@@ -84,7 +84,17 @@ def kind_of(type_: pa.DataType) -> Kind | None:
         return "time"
     if types.is_list(type_) or types.is_large_list(type_) or types.is_fixed_size_list(type_):
         return "list" if kind_of(type_.value_type) in ("number", "boolean") else None
-    return None
+    return "list" if is_vector(type_) else None
+
+
+def is_vector(type_: pa.DataType) -> bool:
+    """Whether this is how Spark ML stores a vector. A part that no row uses may have no type."""
+    parts = {field.name: field.type for field in type_} if types.is_struct(type_) else {}
+    kinds = {"type": "number", "size": "number", "indices": "list", "values": "list"}
+    return parts.keys() == kinds.keys() and all(
+        kind_of(part) == kinds[name] or types.is_null(getattr(part, "value_type", part))
+        for name, part in parts.items()
+    )
 
 
 def check_kind(name: str, type_: pa.DataType, kind: Kind) -> None:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from bknn_dask.values.dates import as_days, as_seconds, parse_dates, parse_times
 from bknn_dask.values.kinds import Column, Kind, kind_of, plain
-from bknn_dask.values.text import as_text, blank, without_missing_words
+from bknn_dask.values.text import BOOLEAN_WORDS, as_text, blank, without_missing_words
 
 DecimalMark = Literal[".", ","]
 
@@ -61,11 +61,19 @@ def as_numbers(column: Column, kind: Kind = "number") -> Numbers:
     if kind_of(array.type) == "text":
         text = without_missing_words(as_text(array))
         array = {"date": parse_dates, "time": parse_times}.get(kind, parse_numbers)(text)
+        if kind == "number" and array.null_count > text.null_count:
+            array = pc.coalesce(array, _truths_as_numbers(text))
         if array.null_count > text.null_count:
             strays = blank(text, array.is_valid())
     if array.type != pa.float64():
         array = _as_floats(array)
     return Numbers(array.to_numpy(zero_copy_only=False), strays)
+
+
+def _truths_as_numbers(text: pa.Array) -> pa.Array:
+    """A written `True` counts as 1, as a typed one does."""
+    words, truths = pa.array(list(BOOLEAN_WORDS)), pa.array(list(BOOLEAN_WORDS.values()))
+    return truths.cast(pa.float64()).take(pc.index_in(pc.ascii_lower(text), words))
 
 
 def _as_floats(array: pa.Array) -> pa.Array:
@@ -77,12 +85,3 @@ def _as_floats(array: pa.Array) -> pa.Array:
         # Arrow's direct cast does not always give the nearest float.
         array = array.cast(pa.string())
     return array.cast(pa.float64(), safe=False)
-
-
-def as_lists(column: Column) -> pa.Array:
-    """A list column as it is, or text such as `[1, 2]` split into lists."""
-    array = plain(column)
-    if kind_of(array.type) == "list":
-        return array
-    text = pc.utf8_trim(without_missing_words(as_text(array)), "[]{}() \t\r\n")
-    return pc.split_pattern_regex(text, r"\s*,\s*|\s+")

@@ -78,8 +78,8 @@ def test_only_holes_are_filled():
     ],
 )
 def test_text_is_one_hot_and_an_unseen_level_is_all_zeros(make):
-    cells = make(["Zürich", " Zu\u0308rich", "007", "1.50", "7", "none", "", "NA", None])
-    hot = [[0, 0, 1], [0, 0, 1], [1, 0, 0], [0, 1, 0], [0, 0, 0], [0, 0, 0]]
+    cells = make(["Zürich", " Zu\u0308rich", "007", "1.50", "7", "8", "none", "", "NA", None])
+    hot = [[0, 0, 1], [0, 0, 1], [1, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 0], [0, 0, 0]]
     assert encode(TEXT, cells) == hot + ["'x' is missing"] * 3
 
 

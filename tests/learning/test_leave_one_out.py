@@ -75,7 +75,8 @@ def test_a_guide_and_curves_do_not_flatter_it(guide, scaling):
     y = x[:, :4].sum(axis=1) + random.normal(size=len(x)) > 0
     fitted = BayesianKNNClassifier(guide=guide, scaling=scaling).fit(x[:300], y[:300])
     on_new_rows = log_loss(y[300:], fitted.predict_proba(x[300:]))
-    assert log_loss(y[:300], fitted.predict_proba(None)) == pytest.approx(on_new_rows, abs=0.06)
+    # Three standard errors. The model's own guide or curves would be off by 0.12 to 0.27.
+    assert log_loss(y[:300], fitted.predict_proba(None)) == pytest.approx(on_new_rows, abs=0.09)
 
 
 def test_a_guided_regression_with_curves():

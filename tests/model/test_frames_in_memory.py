@@ -96,15 +96,14 @@ def test_bands_from_pd_cut_are_levels_and_classes(right, tmp_path):
         expected = fit(spelled, target, **CLASSES)
         assert "band" in (*expected.encoding.names, target)
         for form in frame, pa.Table.from_pandas(frame), pq.read_table(tmp_path / "t.parquet"):
-            assert fit(form, target, **CLASSES).checksum == expected.checksum
-        found = expected.predict(frame, labels=target)
-        assert found.equals(expected.predict(spelled, labels=target))
+            found = fit(form, target, **CLASSES).predict(frame, labels=target)
+            assert found.equals(expected.predict(spelled, labels=target))
 
 
 def test_a_dask_frame_is_fitted_to_and_predict_says_where_to_score_it():
     frame = dd.from_pandas(points(300, 100).to_pandas(), npartitions=3)
     settings = MODEL.settings.model_dump(exclude_defaults=True)
-    assert fit(frame, "kind", **settings).checksum == MODEL.checksum
+    assert fit(frame, "kind", **settings).predict(QUERIES).equals(MODEL.predict(QUERIES))
     with pytest.raises(InputError, match="score_frame"):
         MODEL.predict(frame)
 

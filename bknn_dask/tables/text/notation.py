@@ -167,7 +167,8 @@ def convert_closely(column: Column, kind: Kind, name: str, dialect: Dialect) -> 
         return map_distinct(words, BOOLEAN_WORDS.get, pa.bool_())
     if kind == "number":
         text = without_missing_words(text)
-        with suppress(pa.ArrowInvalid):
-            text[:32].cast(pa.int64())
-            return text.cast(pa.int64())
+        for type_ in pa.int64(), pa.uint64():
+            with suppress(pa.ArrowInvalid):
+                text[:32].cast(type_)
+                return text.cast(type_)
     return convert(text, kind, name, dialect)

@@ -1,0 +1,75 @@
+"""Cells as lists of numbers: typed lists, text such as `[1, 2]`, and Spark ML's vectors."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_dask.arrays import Integers
+from bknn_dask.values.kinds import Column, is_vector, kind_of, plain
+from bknn_dask.values.text import as_text, without_missing_words
+
+VECTOR = pa.struct(
+    {
+        "type": pa.int8(),
+        "size": pa.int64(),
+        "indices": pa.large_list(pa.int64()),
+        "values": pa.large_list(pa.float64()),
+    }
+)
+"""A dense one, of type 1, has only `values`."""
+
+
+def as_lists(column: Column) -> pa.Array:
+    """A list column as it is, text split into lists, or a `VECTOR` column, which stays sparse."""
+    array = plain(column)
+    if is_vector(array.type):
+        fields = [pc.struct_field(array, each.name).cast(each.type, safe=False) for each in VECTOR]
+        return pa.StructArray.from_arrays(fields, fields=list(VECTOR))
+    if kind_of(array.type) == "list":
+        return array
+    text = pc.utf8_trim(without_missing_words(as_text(array)), "[]{}() \t\r\n")
+    return pc.split_pattern_regex(text, r"\s*,\s*|\s+")
+
+
+def lengths_of(lists: pa.Array) -> Integers:
+    """0 for a missing list, and -1 for a sparse vector whose parts do not fit together."""
+    if lists.type != VECTOR:
+        return pc.list_value_length(lists).fill_null(0).to_numpy()
+    form, size, indices, values = lists.flatten()
+    size, counts, rows = size.fill_null(-1).to_numpy(), lengths_of(values), _owners(indices)
+    places = indices.flatten().fill_null(-1).to_numpy()
+    sound = lengths_of(indices) == counts
+    sound[rows[(places < 0) | (places >= size[rows])]] = False
+    return np.where(_are_sparse(form), np.where(sound, size, -1), counts)
+
+
+def entries_of(lists: pa.Array, length: int) -> pa.Array:
+    """The entries of lists that all have this length, one list after another."""
+    if lists.type != VECTOR:
+        return lists.flatten()
+    form, _, indices, values = lists.flatten()
+    matrix, sparse = np.zeros((len(lists), length)), _are_sparse(form)
+    indices = indices.filter(sparse)
+    cells = np.flatnonzero(sparse)[_owners(indices)], indices.flatten().to_numpy()
+    matrix[cells] = values.filter(sparse).flatten().to_numpy(zero_copy_only=False)
+    dense = values.filter(~sparse).flatten().to_numpy(zero_copy_only=False)
+    matrix[~sparse] = dense.reshape(-1, length)
+    return pa.array(matrix.ravel())
+
+
+def as_vectors(lists: pa.Array) -> pa.Array:
+    """Lists of numbers as dense vectors."""
+    if lists.type == VECTOR:
+        return lists
+    blanks = [pa.nulls(len(lists), field.type) for field in list(VECTOR)[:3]]
+    return pa.StructArray.from_arrays(
+        [*blanks, lists.cast(VECTOR["values"].type)], fields=list(VECTOR)
+    )
+
+
+def _are_sparse(form: pa.Array) -> np.ndarray:
+    return form.fill_null(1).to_numpy() == 0
+
+
+def _owners(lists: pa.Array) -> Integers:
+    return np.repeat(np.arange(len(lists)), lengths_of(lists))
