@@ -42,10 +42,24 @@ def query_tables(estimator: BaseEstimator, X: Any, rows: int) -> Iterator[pa.Tab
         yield _table(estimator, X[start : start + rows])
 
 
+def target_columns(y: Any) -> list[Any]:
+    """Of a `y` with two dimensions. A frame's keep their own types."""
+    if hasattr(y, "iloc") and y.ndim == 2:
+        return [column for _, column in y.items()]
+    if isinstance(y, pa.Table):
+        return y.columns
+    if hasattr(y, "get_columns"):
+        return y.get_columns()
+    matrix = y.toarray() if sparse.issparse(y) else np.asarray(y)
+    return list(matrix.T) if matrix.ndim == 2 else []
+
+
 def _checked(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
     """A frame as it is, or else a dense or CSR matrix."""
     X = computed(X)
     if hasattr(X, "columns"):
+        if not X.shape[1]:
+            raise InputError("X has no columns.")
         return validate_data(estimator, X, reset=reset, skip_check_array=True)
     options = {"accept_sparse": "csr", "ensure_all_finite": False, "estimator": estimator}
     matrix = check_array(X, dtype=None, input_name="X", **options)
@@ -69,7 +83,7 @@ def _is_numeric(type_: pa.DataType) -> bool:
 
 
 def with_names(settings: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
-    """`settings` with a column's name wherever they give its position."""
+    """`settings` with a column's name wherever they give its position, or mark it in a mask."""
 
     def named(setting: str, column: Any) -> Any:
         if not isinstance(column, Integral) or isinstance(column, bool):
@@ -86,7 +100,10 @@ def with_names(settings: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
         if isinstance(given, Mapping):
             values[setting] = {named(setting, column): v for column, v in given.items()}
         elif isinstance(given, Iterable) and not isinstance(given, str):
-            values[setting] = [named(setting, column) for column in given]
+            columns = list(given)
+            if len(columns) == len(names) and all(isinstance(c, bool | np.bool) for c in columns):
+                columns = list(np.flatnonzero(columns))
+            values[setting] = [named(setting, column) for column in columns]
         else:
             values[setting] = named(setting, given)
     return values

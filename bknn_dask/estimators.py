@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.cores import serial_blas, usable_cores
@@ -179,29 +178,28 @@ class _BayesianKNN(BaseEstimator):
         distances[placed], places[placed] = without_self(*found, own[placed]) if others else found
         return (distances, model.rows[places]) if return_distance else model.rows[places]
 
-    def _checked_targets(self, y: Any) -> np.ndarray:
-        """One column of labels, or a matrix of several. Whatever an earlier fit left is dropped."""
+    def _fit_each(self, X: Any, y: Any) -> bool:
+        """If `y` has several columns, fit an estimator to each. An earlier fit is forgotten."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        y = computed(y)
-        if y is not None:
-            # scikit-learn would make floats of pandas' nullable integers.
-            y = y.toarray() if sparse.issparse(y) else np.asarray(y)
-        several = y is not None and y.ndim == 2 and y.shape[1] > 1
-        return validate_data(self, y=y, multi_output=several, y_numeric=self._task == "regression")
-
-    def _fit_each(self, X: Any, targets: np.ndarray) -> Self:
+        if len(targets := inputs.target_columns(y)) < 2:
+            return False
         X = computed(X)
-        self.estimators_ = [clone(self).fit(X, labels) for labels in targets.T]
+        self.estimators_ = [clone(self).fit(X, labels) for labels in targets]
         for name in "n_features_in_", "feature_names_in_", "n_samples_fit_":
             if hasattr(self.estimators_[0], name):
                 setattr(self, name, getattr(self.estimators_[0], name))
-        return self
+        return True
+
+    def _labels(self, y: Any) -> np.ndarray:
+        # scikit-learn would make floats of pandas' nullable integers.
+        labels = None if y is None else np.asarray(y)
+        return validate_data(self, y=labels, y_numeric=self._task == "regression")
 
     def _fit(self, X: Any, labels: pa.Array) -> Self:
         table = inputs.training_table(self, X)
         check_consistent_length(range(len(table)), range(len(labels)))
-        settings, names = self._settings(table.column_names), table.column_names
+        settings, names = self._settings(table), table.column_names
         features = [names[place] for place in locate(names, settings.features).values()]
         inputs.check_cells(table, features, allow_holes=self.missing is not None)
         if settings.metric == "cosine" and settings.scaling in (None, "none"):
@@ -223,8 +221,9 @@ class _BayesianKNN(BaseEstimator):
             )
         return self
 
-    def _settings(self, names: list[str]) -> ModelSettings:
+    def _settings(self, table: pa.Table) -> ModelSettings:
         """Every column is a feature unless told otherwise, even one that looks like an id."""
+        names = table.column_names
         values = inputs.with_names(self.get_params(deep=False), names) | {"task": self._task}
         if self.metric == "euclidean":  # the parameter's default, so it may not have been given
             del values["metric"]
@@ -232,6 +231,8 @@ class _BayesianKNN(BaseEstimator):
             del values["likelihood"]
         settings = ModelSettings.pick(values)
         ignored = set(locate(names, settings.ignore).values())
+        if self.missing:  # a fold of a sparsely filled column may have no value at all
+            ignored |= {i for i, each in enumerate(table.columns) if each.null_count == len(each)}
         rest = tuple(name for place, name in enumerate(names) if place not in ignored)
         return settings.model_copy(update={"features": settings.features or rest})
 
@@ -398,11 +399,10 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         self
             The fitted estimator.
         """
-        labels = self._checked_targets(y)
-        if labels.ndim == 2:
-            self._fit_each(X, labels)
+        if self._fit_each(X, y := computed(y)):
             self.classes_: Any = [each.classes_ for each in self.estimators_]
             return self
+        labels = self._labels(y)
         if getattr(y, "dtype", None) != "category":
             check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
@@ -562,10 +562,9 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
         self
             The fitted estimator.
         """
-        labels = self._checked_targets(y)
-        if labels.ndim == 2:
-            return self._fit_each(X, labels)
-        return self._fit(X, pa.array(labels.astype(float)))
+        if self._fit_each(X, y := computed(y)):
+            return self
+        return self._fit(X, pa.array(self._labels(y).astype(float)))
 
     def predict(
         self, X: ArrayLike | None, return_std: bool = False

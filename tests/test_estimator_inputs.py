@@ -78,6 +78,8 @@ def test_columns_are_chosen_by_name_or_position():
     ours = regressor(categorical=[1], ignore=[-1], feature_weight={0: 2}).fit(codes, Y)
     theirs = regressor(features=["x0", "grade"], feature_weight={"x0": 2}).fit(MIXED, Y)
     np.testing.assert_array_equal(ours.predict(codes), theirs.predict(MIXED))
+    masked = regressor(categorical=[False, True, False], feature_weight={0: 2}, missing="learn")
+    np.testing.assert_array_equal(masked.fit(codes, Y).predict(codes), theirs.predict(MIXED))
     with pytest.raises(InputError, match="categorical names column 3, but X has 3"):
         regressor(categorical=[3]).fit(codes, Y)
 
@@ -164,7 +166,7 @@ def test_each_of_several_targets_gets_its_own_model(queries):
 
 
 def test_several_targets_of_classes():
-    targets = pd.DataFrame({"sign": SIGNS, "town": MIXED["town"]})
+    targets = pd.DataFrame({"sign": SIGNS, "member": MIXED["member"], "grade": MIXED["grade"]})
     both = BayesianKNNClassifier(**CLASSES).fit(X, targets)
     for i, name in enumerate(targets):
         alone = BayesianKNNClassifier(**CLASSES).fit(X, targets[name])

@@ -171,7 +171,9 @@ def _kept_columns(setup: Setup, inventory: Inventory, layouts: Mapping[str, Layo
     common = tables.common_schema(schemas)
     if not common.names:  # no file has any rows yet
         common = pa.schema(dict.fromkeys(setup.settings.columns.keep, pa.null()))
-    return before.kept if before and common.equals(before.kept.columns) else Kept.of(common)
+    if before and common.equals(before.kept.columns, check_metadata=True):
+        return before.kept
+    return Kept.of(common)
 
 
 def _this_run() -> Run:

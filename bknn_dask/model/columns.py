@@ -5,6 +5,7 @@ from itertools import chain, count
 
 import pyarrow as pa
 
+from bknn_dask.values.frames import kept_field
 from bknn_dask.values.names import locate, loose_name
 
 
@@ -24,7 +25,8 @@ def join_kept(
     taken = [*results.column_names, *reserved]
     names = _distinct(list(positions), taken, prefix="input_")
     kept = [table.column(position) for position in positions.values()]
-    fields = [pa.field(name, column.type) for name, column in zip(names, kept, strict=True)]
+    places = zip(names, positions.values(), strict=True)
+    fields = [kept_field(name, table.field(place)) for name, place in places]
     schema = pa.schema([*fields, *results.schema], results.schema.metadata)
     return pa.Table.from_arrays([*kept, *results.columns], schema=schema)
 

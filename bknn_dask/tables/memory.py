@@ -1,6 +1,8 @@
 """Tables that are already in memory, as Arrow."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -66,8 +68,12 @@ def dense(matrix: Any) -> np.ndarray:
 
 def _from_polars(series: Any) -> Any:
     """Arrow has no integers of 128 bits, and would take Python objects for their addresses."""
-    is_foreign = str(series.dtype) in ("Int128", "UInt128", "Object")
-    return series.to_list() if is_foreign else series.to_frame().to_arrow().column(0)
+    if series.dtype.is_object():
+        return series.to_list()
+    try:
+        return series.to_frame().to_arrow().column(0)
+    except pa.ArrowInvalid:
+        return series.to_list()
 
 
 def _is_pandas(frame: Any) -> bool:
@@ -102,13 +108,23 @@ def _to_array(name: object, values: Any) -> pa.Array | pa.ChunkedArray:
         values = values.sparse.to_dense()
     elif isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        return _in_one_type(values)
+    # Numbers mixed with words, as a spreadsheet leaves them, are read as text would be.
+    return pa.array([None if _is_missing(cell) else spell(cell) for cell in values], pa.string())
+
+
+def _in_one_type(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Arrow infers no unsigned integers, and goes by the first of dates mixed with times."""
     try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        # Numbers mixed with words, as a spreadsheet leaves them, are read as text would be.
-        return pa.array(
-            [None if _is_missing(cell) else spell(cell) for cell in values], pa.string()
-        )
+        array = pa.array(values, from_pandas=True)
+    except OverflowError:
+        return pa.array(values, pa.uint64(), from_pandas=True)
+    if pa.types.is_date(array.type) and any(
+        isinstance(cell, datetime) and not _is_missing(cell) for cell in values
+    ):
+        raise TypeError("dates are mixed with times")
+    return array
 
 
 def _is_missing(cell: object) -> bool:

@@ -14,6 +14,7 @@ from bknn_dask.tables.formats import is_parquet, opened, size_of
 from bknn_dask.tables.layout import Batch, InputFile, Layout, Partition, Request
 from bknn_dask.tables.text import scan as text
 from bknn_dask.tables.text.notation import convert
+from bknn_dask.values.frames import kept_field
 from bknn_dask.values.kinds import check_kind
 from bknn_dask.values.marks import without_marks, without_words
 from bknn_dask.values.names import locate, loose_name
@@ -97,7 +98,9 @@ def _check(stored: list[pa.Field], file: InputFile, request: Request) -> pa.Sche
     positions = find_columns([field.name for field in stored], file, request.columns, request.keep)
     for name, kind in request.columns.items():
         check_kind(name, fields[positions[name]].type, kind)
-    return pa.schema({name: fields[positions[name]].type for name in request.keep})
+    return pa.schema(
+        kept_field(name, fields[positions[name]]) for name in dict.fromkeys(request.keep)
+    )
 
 
 def read_partition(partition: Partition, request: Request, batch_rows: int) -> Iterator[Batch]:

@@ -18,9 +18,12 @@ from bknn_dask.values.text import as_text
 def common_schema(schemas: Mapping[str, pa.Schema | None]) -> pa.Schema:
     """The narrowest schema that holds the same columns of all the named files."""
     types: dict[str, tuple[pa.DataType, str]] = {}
+    extensions: dict[str, dict[bytes, bytes] | None] = {}
     previous = None
     for file, schema in schemas.items():
-        if schema is None or (previous is not None and schema.equals(previous)):
+        if schema is None or (
+            previous is not None and schema.equals(previous, check_metadata=True)
+        ):
             continue
         previous = schema
         for field in schema:
@@ -31,7 +34,11 @@ def common_schema(schemas: Mapping[str, pa.Schema | None]) -> pa.Schema:
                     f"{file}, and no type holds both."
                 )
             types[field.name] = common, origin if common == known else file
-    return pa.schema({name: type_ for name, (type_, _) in types.items()})
+            if extensions.setdefault(field.name, field.metadata) != field.metadata:
+                extensions[field.name] = None
+    return pa.schema(
+        pa.field(name, type_, metadata=extensions[name]) for name, (type_, _) in types.items()
+    )
 
 
 def _common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType | None:
@@ -47,7 +54,7 @@ def _common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType | None:
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """`table` in the types of a `common_schema`, with no value changed."""
-    if not schema.names or table.schema.equals(schema):
+    if not schema.names or table.schema.equals(schema, check_metadata=True):
         return table
     columns = []
     for field in schema:

@@ -29,6 +29,12 @@ def category_columns(schema: pa.Schema) -> set[str]:
     return {f.name for f in schema if f.name in marked or pa.types.is_dictionary(f.type)}
 
 
+def kept_field(name: str, field: pa.Field) -> pa.Field:
+    """An extension type whose library is not loaded, such as pandas' periods, is only metadata."""
+    metadata = {k: v for k, v in (field.metadata or {}).items() if k.startswith(b"ARROW:extension")}
+    return pa.field(name, field.type, metadata=metadata or None)
+
+
 def mark_index(table: pa.Table, names: Sequence[str]) -> pa.Table:
     """`table` with metadata that says which columns are an index, and no other."""
     metadata = {"pandas": json.dumps({"index_columns": list(names), "columns": []})}

@@ -1,3 +1,5 @@
+from datetime import date, datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -20,6 +22,14 @@ def test_frames_become_tables(make):
 def test_what_pandas_allows_and_arrow_does_not():
     frame = pd.DataFrame({0: [1.0, "?", np.nan], 1: [2**70, 1, None]}, index=[5, 3, 9])
     assert to_arrow(frame).to_pydict() == {"0": ["1", "?", None], "1": [str(2**70), "1", None]}
+
+
+def test_no_value_is_lost_to_a_guessed_type():
+    found = to_arrow({"id": [2**63 + 1, None], "at": [date(2024, 1, 1), datetime(2024, 1, 1, 12)]})
+    assert found.to_pydict() == {
+        "id": [2**63 + 1, None],
+        "at": ["2024-01-01", "2024-01-01 12:00:00"],
+    }
 
 
 def test_a_matrix_is_a_list_column():

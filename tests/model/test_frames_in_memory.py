@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 
 from bknn_dask import InputError, fit, score, score_frame
 from tests.model.samples import CLASSES
-from tests.support import points, small_model
+from tests.support import points, small_model, write
 
 BIG = 1234567890123456789
 MODEL = small_model()
@@ -44,6 +44,26 @@ def test_dask_columns_come_back_unchanged():
     lazy = score_frame(dd.from_pandas(QUERIES.join(KEPT), npartitions=2), MODEL, keep=list(KEPT))
     pd.testing.assert_frame_equal(
         lazy.compute(scheduler="sync")[list(KEPT)], KEPT, check_exact=True
+    )
+
+
+def test_a_type_that_only_another_library_knows_comes_back(tmp_path):
+    marks = {b"ARROW:extension:name": b"calendar.month", b"ARROW:extension:metadata": b"{}"}
+    month = pa.field("month", pa.int64(), metadata=marks)
+    table = pa.table(QUERIES).append_column(month, [[648, None, 650]])
+    assert MODEL.predict(table, keep="month").field("month").metadata == marks
+    for name in "ab":
+        write(tmp_path / f"in/{name}.parquet", table)
+        score(tmp_path / "in", MODEL, tmp_path / "out", keep="month", cores=1)
+    assert [
+        pq.read_schema(part).field("month").metadata for part in tmp_path.glob("out/part*")
+    ] == [marks] * 2
+    assert pq.read_table(tmp_path / "out")["month"].to_pylist() == [648, None, 650] * 2
+    # The same numbers would mean something else in this file, so they are only numbers now.
+    write(tmp_path / "in/c.parquet", pa.table(table.to_pydict()))
+    score(tmp_path / "in", MODEL, tmp_path / "out", keep="month", cores=1)
+    assert not any(
+        pq.read_schema(part).field("month").metadata for part in tmp_path.glob("out/part*")
     )
 
 
