@@ -39,7 +39,9 @@ class Place:
         first = location.partition("::")[0] if is_chained(location) else location
         if "?" not in path:  # then a query holds the store's options
             first = first.partition("?")[0]
-        tail, first = location[len(first) :], first if path.endswith("/") else first.rstrip("/")
+        tail = location[len(first) :]
+        if not (path.endswith("/") or first.endswith("://")):
+            first = first.rstrip("/")
         if first.endswith(path):
             return cls(first.removesuffix(path), tail)
         # In abfs://container@account/x, the path is container/x.

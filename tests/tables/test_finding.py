@@ -125,7 +125,8 @@ def test_a_chained_url_reads_within_an_archive(tmp_path):
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
         archive.writestr("a.csv", "x\n1\n")
         archive.writestr("b.csv", "x\n2\n")
-    assert read(f"zip://*.csv::file://{tmp_path}/all.zip", {"x": "number"}) == {"x": [1, 2]}
+    for inner in "*.csv", "":
+        assert read(f"zip://{inner}::file://{tmp_path}/all.zip", {"x": "number"}) == {"x": [1, 2]}
 
 
 def test_a_literal_name_wins_over_a_pattern_at_any_level(tmp_path):
