@@ -125,7 +125,9 @@ def _surprises(staying: Mapping[str, Source], urls: set[str], overwrite: bool) -
 def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:
     """Refuse inputs inside the output folder, where a run could delete or score its own files."""
     for location in locations:
-        if storage.lies_within(location, folder.url):
+        with storage.naming(location):  # some stores connect as soon as they are named
+            is_inside = storage.lies_within(location, folder.url)
+        if is_inside:
             raise InputError(
                 f"The input {storage.redact(location)} lies in the output folder {folder}. "
                 f"Choose another {option('output')}."

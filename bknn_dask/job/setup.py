@@ -51,11 +51,12 @@ class Setup:
                 f"{spelled(unused[0])} shapes a model, so it needs {option('train')}, not "
                 f"{option('model')}."
             )
-        folder = OutputFolder(places.output)
-        check_outside(folder, [*places.inputs, *filter(None, [places.train])])
+        retries, read = settings.execution.retries, [*places.inputs, *filter(None, [places.train])]
+        folder = with_retries("reach the output", retries, lambda: OutputFolder(places.output))
+        with_retries("reach the inputs", retries, lambda: check_outside(folder, read))
         notes: list[str] = []
         inputs = find_inputs(settings, notes)
-        before = _stored_manifest(folder, settings.execution.retries)
+        before = _stored_manifest(folder, retries)
         model = fitted or _obtain_model(settings, before, progress)
         known = (
             before.job.model_checksum if before and model.is_described_by(before.model) else None
@@ -64,7 +65,7 @@ class Setup:
         inputs = with_recorded_names(inputs, recorded)
         inputs = with_retries(
             "read the inputs",
-            settings.execution.retries,
+            retries,
             lambda: tables.without_side_files(
                 inputs, list(model.encoding.kinds), settings.tables, notes, recorded
             ),

@@ -75,6 +75,8 @@ def meaning_of(error: BaseException) -> Meaning:
 def _unmasked(error: BaseException) -> BaseException:
     """fsspec reports any failure to ask a web server about a file as `FileNotFoundError`."""
     cause = error.__cause__
+    if isinstance(error, FileNotFoundError) and isinstance(cause, FileNotFoundError):
+        return _unmasked(cause)
     is_mask = isinstance(error, FileNotFoundError) and str(error).startswith(("http:", "https:"))
     return cause if cause and is_mask and _status(cause) not in (404, 410) else error
 

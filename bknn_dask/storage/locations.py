@@ -22,6 +22,7 @@ _CONTAINER = re.compile(
 )
 # Outside HTTP, a question mark with no `=` after it is a wildcard.
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s='\"]+=[^\s'\"]*|(https?://[^\s?]*)\?[^\s'\"]+")
+_CACHED_WEB = re.compile(r"(?:simple|file|block)cache(?:://(.+?))?::(https?://.*)")
 
 
 def redact(text: str) -> str:
@@ -46,6 +47,8 @@ def resolve(location: Location) -> tuple["AbstractFileSystem", str]:
         raise InputError(f"{url!r} is not a path.")
     if not is_url(url):
         return fsspec.filesystem("file"), Path(os.path.abspath(os.path.expanduser(url))).as_posix()
+    if cached := _CACHED_WEB.fullmatch(url):  # fsspec's caches keep half a download as the file
+        url = cached[1] or cached[2]
     if re.search(r"(^|::)s3a?://", url):
         require("s3", "s3fs")
     try:

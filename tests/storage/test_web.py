@@ -93,6 +93,13 @@ def test_a_dropped_connection_within_an_archive_is_no_damage(web, run, output):
         assert ids(output) == list(range(80_000))
 
 
+@pytest.mark.parametrize("number", range(6))
+def test_half_a_download_is_not_cached(web, run, output, number):
+    url = web.put("/a.csv", numbered(0, 1000), "chunks", OLD, [False] * number + [True])
+    run(f"simplecache::{url}")
+    assert ids(output) == list(range(1000))
+
+
 def test_a_file_whose_order_changes_with_each_download_is_read_once(web, run, output):
     header, *lines = numbered(0, 4000).splitlines(keepends=True)
     turns = count(7, 7)
@@ -119,7 +126,7 @@ def test_a_passing_503_is_retried(web, model, output):
     [
         *[(503, 1, "503", ""), (429, 1, "429", ""), (202, 1, "202", "")],
         *[(401, 2, "401", ""), (403, 2, "403", ""), (404, 2, "not exist", "")],
-        *[(503, 1, "503", "simplecache::"), (403, 2, "403", "simplecache::")],
+        *[(503, 1, "503", "zip://a::"), (404, 2, "not exist", "zip://a::")],
     ],
 )
 def test_a_lasting_status_is_named_without_secrets(web, output, status, exit_code, cause, chain):
