@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
-from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.compose import ColumnTransformer, make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
@@ -13,13 +13,17 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 LEAST_PROBABILITY = 1e-4
 
 
-def tuned_knn(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
-    """One-hot and standardised, with k and distance weighting chosen by cross-validation."""
+def one_hot_and_standard() -> ColumnTransformer:
     numbers = make_column_selector(dtype_include="number")
-    encoder = make_column_transformer(
+    return make_column_transformer(
         (make_pipeline(SimpleImputer(strategy="median"), StandardScaler()), numbers),
         remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
-    ).fit(x)
+    )
+
+
+def tuned_knn(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
+    """With k and distance weighting chosen by cross-validation."""
+    encoder = one_hot_and_standard().fit(x)
     grid = {"n_neighbors": [1, 2, 3, 5, 7, 10, 15, 20, 30, 50], "weights": ["uniform", "distance"]}
     knn = KNeighborsClassifier(n_jobs=-1) if classes else KNeighborsRegressor(n_jobs=-1)
     scoring = "neg_log_loss" if classes else "neg_mean_squared_error"

@@ -68,6 +68,7 @@ def fit(
     | Density
     | None = None,
     guide: Literal["auto", "trees", "linear", "none"] | None = None,
+    guide_columns: Iterable[str] | str | None = None,
     prior: Mapping[str, float] | Sequence[str] | str | None = None,
     hazard: float | None = None,
     outlier_prior: float | None = None,
@@ -86,6 +87,8 @@ def fit(
     feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     missing: Literal["skip", "impute", "learn"] | None = None,
     copies: Literal["once", "each"] | None = None,
+    holdout_by: str | None = None,
+    class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -129,6 +132,9 @@ def fit(
         The global model on which each query's prior is centred. auto takes the cheapest that
         held-out rows cannot tell from the best, and means none once a likelihood, a hazard or a
         prior is given.
+    guide_columns : list of str, optional
+        Columns that hold your own model's prediction, or its probability for each class, to serve
+        as the guide. In the training table they must be out of fold.
     prior : dict of str to float, optional
         A setting of the likelihood's prior, in the target's units.
     hazard : float, optional
@@ -167,6 +173,12 @@ def fit(
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    holdout_by : str, optional
+        Hold out together the training rows that share this column's value, or for a date or a time,
+        whole periods. It is a feature only if it is named as one.
+    class_weight : dict of str to float, optional
+        Multiplies a class's probability, and so can change the prediction. The word balanced weighs
+        each class by how rare it is.
     delimiter : str, optional
         What separates fields: comma, semicolon, tab, bar or one character.
     decimal : {".", ","}, optional
@@ -238,6 +250,9 @@ def score(
     keep: Iterable[str] | str | None = None,
     labels: str | None = None,
     interval: float | None = None,
+    quantiles: Iterable[float] | str | None = None,
+    neighbor_rows: int | None = None,
+    omit: Iterable[str] | str | None = None,
     cores: int | None = None,
     scheduler: str | None = None,
     partition_rows: int | None = None,
@@ -264,6 +279,7 @@ def score(
     ]
     | None = None,
     guide: Literal["auto", "trees", "linear", "none"] | None = None,
+    guide_columns: Iterable[str] | str | None = None,
     prior: Mapping[str, float] | Sequence[str] | str | None = None,
     hazard: float | None = None,
     outlier_prior: float | None = None,
@@ -282,6 +298,8 @@ def score(
     feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     missing: Literal["skip", "impute", "learn"] | None = None,
     copies: Literal["once", "each"] | None = None,
+    holdout_by: str | None = None,
+    class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -317,6 +335,13 @@ def score(
         The column of true labels; adds the diagnostic columns.
     interval : float, optional
         Adds a central predictive interval with this probability. Over 0 and under 1.
+    quantiles : list of float, optional
+        Adds these quantiles of the predictive distribution, such as 0.1,0.5.
+    neighbor_rows : int, optional
+        Adds the row numbers and distances of this many nearest training rows. At least 1 and at
+        most 10,000.
+    omit : list of str, optional
+        Result columns to leave out, such as k_posterior.
     cores : int, optional
         Local cores to use. Default: all usable ones. At least 1 and at most 4,096.
     scheduler : str, optional
@@ -357,6 +382,9 @@ def score(
         The global model on which each query's prior is centred. auto takes the cheapest that
         held-out rows cannot tell from the best, and means none once a likelihood, a hazard or a
         prior is given.
+    guide_columns : list of str, optional
+        Columns that hold your own model's prediction, or its probability for each class, to serve
+        as the guide. In the training table they must be out of fold.
     prior : dict of str to float, optional
         A setting of the likelihood's prior, in the target's units.
     hazard : float, optional
@@ -395,6 +423,12 @@ def score(
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    holdout_by : str, optional
+        Hold out together the training rows that share this column's value, or for a date or a time,
+        whole periods. It is a feature only if it is named as one.
+    class_weight : dict of str to float, optional
+        Multiplies a class's probability, and so can change the prediction. The word balanced weighs
+        each class by how rare it is.
     delimiter : str, optional
         What separates fields: comma, semicolon, tab, bar or one character.
     decimal : {".", ","}, optional
@@ -452,6 +486,9 @@ def score_frame(
     keep: Iterable[str] | str | None = None,
     labels: str | None = None,
     interval: float | None = None,
+    quantiles: Iterable[float] | str | None = None,
+    neighbor_rows: int | None = None,
+    omit: Iterable[str] | str | None = None,
 ) -> Any:
     """Score a Dask DataFrame lazily. It needs the extra `dataframe`.
 
@@ -469,6 +506,13 @@ def score_frame(
         The column of true labels; adds the diagnostic columns.
     interval : float, optional
         Adds a central predictive interval with this probability. Over 0 and under 1.
+    quantiles : list of float, optional
+        Adds these quantiles of the predictive distribution, such as 0.1,0.5.
+    neighbor_rows : int, optional
+        Adds the row numbers and distances of this many nearest training rows. At least 1 and at
+        most 10,000.
+    omit : list of str, optional
+        Result columns to leave out, such as k_posterior.
 
     Returns
     -------

@@ -19,7 +19,10 @@ from bknn_dask.values.kinds import kind_of
 from bknn_dask.values.names import shown
 from bknn_dask.values.numbers import as_numbers
 
-_NAMING_COLUMNS = ("features", "ignore", "categorical", "numeric", "feature_weight")
+_NAMING_COLUMNS = (
+    *("features", "ignore", "categorical", "numeric", "feature_weight"),
+    *("guide_columns", "holdout_by"),
+)
 
 
 def training_table(estimator: BaseEstimator, X: Any) -> pa.Table:

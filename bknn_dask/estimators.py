@@ -55,6 +55,7 @@ class _BayesianKNN(BaseEstimator):
         numeric: Iterable[str | int] | str | None = None,
         likelihood: str | Density | None = None,
         guide: str | None = None,
+        guide_columns: Iterable[str | int] | str | None = None,
         prior: Mapping[str, float] | Sequence[str] | str | None = None,
         hazard: float | None = None,
         outlier_prior: float | None = None,
@@ -70,6 +71,8 @@ class _BayesianKNN(BaseEstimator):
         feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
         missing: str | None = None,
         copies: str | None = None,
+        holdout_by: str | None = None,
+        class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     ) -> None:
         self.n_jobs = n_jobs
         # The settings, from docs/make_api.py:
@@ -79,6 +82,7 @@ class _BayesianKNN(BaseEstimator):
         self.numeric = numeric
         self.likelihood = likelihood
         self.guide = guide
+        self.guide_columns = guide_columns
         self.prior = prior
         self.hazard = hazard
         self.outlier_prior = outlier_prior
@@ -94,6 +98,8 @@ class _BayesianKNN(BaseEstimator):
         self.feature_weight = feature_weight
         self.missing = missing
         self.copies = copies
+        self.holdout_by = holdout_by
+        self.class_weight = class_weight
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # One that an earlier release pickled lacks the parameters that have come since.
@@ -178,14 +184,14 @@ class _BayesianKNN(BaseEstimator):
         distances[placed], places[placed] = without_self(*found, own[placed]) if others else found
         return (distances, model.rows[places]) if return_distance else model.rows[places]
 
-    def _fit_each(self, X: Any, y: Any) -> bool:
+    def _fit_each(self, X: Any, y: Any, groups: Any) -> bool:
         """If `y` has several columns, fit an estimator to each. An earlier fit is forgotten."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         if len(targets := inputs.target_columns(y)) < 2:
             return False
         X = computed(X)
-        self.estimators_ = [clone(self).fit(X, labels) for labels in targets]
+        self.estimators_ = [clone(self).fit(X, labels, groups) for labels in targets]
         for name in "n_features_in_", "feature_names_in_", "n_samples_fit_":
             if hasattr(self.estimators_[0], name):
                 setattr(self, name, getattr(self.estimators_[0], name))
@@ -196,7 +202,7 @@ class _BayesianKNN(BaseEstimator):
         labels = None if y is None else np.asarray(y)
         return validate_data(self, y=labels, y_numeric=self._task == "regression")
 
-    def _fit(self, X: Any, labels: pa.Array) -> Self:
+    def _fit(self, X: Any, labels: pa.Array, groups: Any) -> Self:
         table = inputs.training_table(self, X)
         check_consistent_length(range(len(table)), range(len(labels)))
         settings, names = self._settings(table), table.column_names
@@ -204,9 +210,14 @@ class _BayesianKNN(BaseEstimator):
         inputs.check_cells(table, features, allow_holes=self.missing is not None)
         if settings.metric == "cosine" and settings.scaling in (None, "none"):
             labels = pc.if_else(inputs.zero_rows(table, features), None, labels)
-        target = "y"
-        while target in map(str.lower, names):
-            target += "_"
+        if groups is not None:
+            if settings.holdout_by:
+                raise InputError("Give either groups or holdout_by, not both.")
+            column = to_arrow({"groups": groups})["groups"]
+            check_consistent_length(range(len(table)), range(len(column)))
+            table = table.append_column(name := _unused_name("groups", names), column)
+            settings = settings.model_copy(update={"holdout_by": name})
+        target = _unused_name("y", names)
         density = self.likelihood if isinstance(self.likelihood, Density) else None
         table = table.append_column(target, labels)
         self.model_ = fit_table(table, target, settings, cores=self._cores(), density=density)
@@ -230,7 +241,7 @@ class _BayesianKNN(BaseEstimator):
         if isinstance(self.likelihood, Density):
             del values["likelihood"]
         settings = ModelSettings.pick(values)
-        ignored = set(locate(names, settings.ignore).values())
+        ignored = set(locate(names, [*settings.ignore, *settings.side_columns]).values())
         if self.missing:  # a fold of a sparsely filled column may have no value at all
             ignored |= {i for i, each in enumerate(table.columns) if each.null_count == len(each)}
         rest = tuple(name for place, name in enumerate(names) if place not in ignored)
@@ -275,6 +286,12 @@ class _BayesianKNN(BaseEstimator):
         return int(jobs) if jobs > 0 else max(usable_cores() + 1 + int(jobs), 1)
 
 
+def _unused_name(name: str, names: list[str]) -> str:
+    while name in map(str.lower, names):
+        name += "_"
+    return name
+
+
 def _check_scored(errors: pa.Array | pa.ChunkedArray) -> None:
     """A zero vector under cosine passes, as in scikit-learn, whose wrappers probe with one."""
     if (row := pc.index(pc.not_equal(errors, NO_DIRECTION), True).as_py()) >= 0:
@@ -317,6 +334,9 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         The global model on which each query's prior is centred. auto takes the cheapest that
         held-out rows cannot tell from the best, and means none once a likelihood, a hazard or a
         prior is given.
+    guide_columns : list of str, optional
+        Columns that hold your own model's prediction, or its probability for each class, to serve
+        as the guide. In the training table they must be out of fold.
     prior : dict of str to float, optional
         A setting of the likelihood's prior, in the target's units.
     hazard : float, optional
@@ -355,6 +375,12 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    holdout_by : str, optional
+        Hold out together the training rows that share this column's value, or for a date or a time,
+        whole periods. It is a feature only if it is named as one.
+    class_weight : dict of str to float, optional
+        Multiplies a class's probability, and so can change the prediction. The word balanced weighs
+        each class by how rare it is.
 
     Attributes
     ----------
@@ -384,7 +410,7 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
         tags.classifier_tags.multi_label = True
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit the model, learning what the parameters leave open.
 
         Parameters
@@ -393,20 +419,22 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
             The training rows: an array, a sparse matrix or a data frame.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The classes. Each target gets a model of its own.
+        groups : array-like of shape (n_samples,), optional
+            Rows that share a value are held out together, as with `holdout_by`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        if self._fit_each(X, y := computed(y)):
+        if self._fit_each(X, y := computed(y), groups):
             self.classes_: Any = [each.classes_ for each in self.estimators_]
             return self
         labels = self._labels(y)
         if getattr(y, "dtype", None) != "category":
             check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        return self._fit(X, self._model_classes().take(codes))
+        return self._fit(X, self._model_classes().take(codes), groups)
 
     def _model_classes(self) -> pa.Array:
         """Text is trimmed and a blank is missing, so classes that would be lost go by number."""
@@ -486,6 +514,9 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
         The global model on which each query's prior is centred. auto takes the cheapest that
         held-out rows cannot tell from the best, and means none once a likelihood, a hazard or a
         prior is given.
+    guide_columns : list of str, optional
+        Columns that hold your own model's prediction, or its probability for each class, to serve
+        as the guide. In the training table they must be out of fold.
     prior : dict of str to float, optional
         A setting of the likelihood's prior, in the target's units.
     hazard : float, optional
@@ -524,6 +555,12 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    holdout_by : str, optional
+        Hold out together the training rows that share this column's value, or for a date or a time,
+        whole periods. It is a feature only if it is named as one.
+    class_weight : dict of str to float, optional
+        Multiplies a class's probability, and so can change the prediction. The word balanced weighs
+        each class by how rare it is.
 
     Attributes
     ----------
@@ -547,7 +584,7 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
 
     _task = "regression"
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit the model, learning what the parameters leave open.
 
         Parameters
@@ -556,15 +593,17 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
             The training rows: an array, a sparse matrix or a data frame.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The numbers to predict. Each target gets a model of its own.
+        groups : array-like of shape (n_samples,), optional
+            Rows that share a value are held out together, as with `holdout_by`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        if self._fit_each(X, y := computed(y)):
+        if self._fit_each(X, y := computed(y), groups):
             return self
-        return self._fit(X, pa.array(self._labels(y).astype(float)))
+        return self._fit(X, pa.array(self._labels(y).astype(float)), groups)
 
     def predict(
         self, X: ArrayLike | None, return_std: bool = False

@@ -26,7 +26,10 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Features", _pairs(weights) if weighted else _listed(model["features"])
     yield "Distance", f"{model['metric']}, scaling {model['scaling']}"
     trees = f" ({model['trees']:,} of them)" if model.get("trees") else ""
-    yield "Guide", model.get("guide", "none") + trees
+    columns = f": {_listed(model['guide_columns'])}" if model.get("guide_columns") else ""
+    yield "Guide", model.get("guide", "none") + trees + columns
+    if model.get("class_weight"):
+        yield "Class weights", _pairs(model["class_weight"])
     yield "Likelihood", model["likelihood"]
     if model["prior"]:
         yield "Prior", _pairs(model["prior"])
@@ -40,7 +43,8 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             f"{name.replace('_', ' ')} {_number(scores['before'][name])} -> {_number(after)}"
             for name, after in scores["after"].items()
         )
-        yield "Leave-one-out", f"{', '.join(changes)} (on {counted(scores['rows'], 'row')})"
+        title = "Held out" if model.get("holdout_by") else "Leave-one-out"
+        yield title, f"{', '.join(changes)} (on {counted(scores['rows'], 'row')})"
     for number, candidate in enumerate(model.get("candidates", ())):
         yield "" if number else "Candidates", _candidate(candidate)
     yield "Options", shlex.join(model["options"])
@@ -89,13 +93,14 @@ def run_facts(manifest: "Manifest") -> Iterator[tuple[str, str]]:
     files = f"{counted(len(manifest.files), 'file')}: {_listed(sorted(manifest.files))}"
     yield "Input", f"{counted(manifest.input_rows, 'row')} in {files}"
     for name, value in manifest.job.options.items():
-        yield flag(name), ", ".join(value) if isinstance(value, list) else str(value)
+        yield flag(name), ", ".join(map(str, value)) if isinstance(value, list) else str(value)
     for run in manifest.runs[-_RUNS_SHOWN:]:
         if run.seconds:
             took = f"{run.seconds['total']:.1f} s ({_stage_seconds(run.seconds)})"
             yield "Run", f"{run.started}: {counted(run.rows, 'row')} in {took}"
         else:
             yield "Run", f"{run.started}: not finished"
+        yield from (("", note) for note in (run.findings.notes if run.findings else ()))
     for run in manifest.runs[-1:]:
         yield "Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())
 

@@ -46,6 +46,7 @@ def _describe(location: str) -> tuple[dict[str, Any], Iterator[tuple[str, str]]]
         "input_rows": manifest.input_rows,
         "unscored_rows": manifest.unscored,
         "reasons": [reason.model_dump() for reason in manifest.reasons],
+        **manifest.findings.model_dump(exclude={"notes"}),
         "parts": len(manifest.parts),
         "input_files": len(manifest.files),
         "options": manifest.job.options,
@@ -64,5 +65,7 @@ def _folder_facts(result: dict[str, Any], manifest: "Manifest") -> Iterator[tupl
         yield "State", "complete" if result["complete"] else "incomplete: run its job to finish it"
     yield "Rows", f"{manifest.rows:,} in {counted(result['parts'], 'part')}"
     yield from unscored_facts(manifest.unscored, manifest.reasons)
+    if "k_posterior" not in manifest.result_columns:
+        yield "Posteriors", "not in this folder, so a report cannot show them"
     yield from run_facts(manifest)
     yield from model_facts(manifest.model)

@@ -33,6 +33,7 @@ _METAVARS = {
     "output": "DIR",
     "target": "COLUMN",
     "labels": "COLUMN",
+    "holdout_by": "COLUMN",
     "scheduler": "ADDRESS",
 }
 

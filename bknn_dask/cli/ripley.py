@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from bknn_dask import storage
 from bknn_dask.api import fit, score
 from bknn_dask.arrays import Floats, Integers
+from bknn_dask.cli.deliveries import write_deliveries
 from bknn_dask.job.summary import Summary
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.progress import Progress
@@ -47,6 +48,8 @@ def run_demo(folder: str, rows: int, cores: int | None, progress: Progress | Non
         points, labels = _draw(random, len(ids))
         _write(os.path.join(queries, f"part-{number}.parquet"), points, labels, id=ids)
         best_mistakes += int((_likelier_class(points) != labels).sum())
+
+    write_deliveries(os.path.join(folder, "deliveries"))
 
     log.info("Fitting. The first run also compiles the kernels.")
     fitted = fit(train, "yc", model=model, max_neighbors=135, cores=cores, progress=progress)

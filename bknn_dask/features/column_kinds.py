@@ -20,7 +20,7 @@ from bknn_dask.values.names import listed, shown
 from bknn_dask.values.numbers import as_numbers
 from bknn_dask.values.text import NULL_WORDS, as_text, without_missing_words
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uid|uuid|idx|key)|id[\W_].*|index|row[\W_]?(no|nr|num|number|names?)?)"
     r"|.*[a-z](Id|ID)"
 )
@@ -132,7 +132,7 @@ def _doubts_of_numbers(name: str, column: Column, kind: Kind, insisted: bool) ->
         return
     if len(plain(column).drop_null().unique()) < len(values):
         return
-    if _ID_NAME.fullmatch(name):
+    if ID_NAME.fullmatch(name):
         raise Unsuited("looks like a row id")
     if np.ptp(values) == len(values) - 1 or np.abs(values).min() > 1e14:
         yield f"{shown(name)} looks like a row id, yet is a feature. --ignore leaves it out."

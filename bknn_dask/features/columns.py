@@ -25,6 +25,11 @@ def choose_features(
     if clash := [name for name in named if name == target or name in ignored]:
         other = "the target" if clash[0] == target else f"in {option('ignore')}"
         raise InputError(f"{shown(clash[0])} is in {option('features')}, but it is also {other}.")
+    if clash := [name for name in _resolve(names, settings.guide_columns) if name in named]:
+        raise InputError(
+            f"{shown(clash[0])} is in {option('guide_columns')}, so it cannot be a feature."
+        )
+    ignored |= set(_resolve(names, settings.side_columns)) - set(named)
     categorical = set(_resolve(names, settings.categorical))
     numeric = set(_resolve(names, settings.numeric))
     if both := sorted(categorical & numeric):

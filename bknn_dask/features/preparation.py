@@ -6,19 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from bknn_dask.arrays import Floats
 from bknn_dask.errors import InputError
 from bknn_dask.features.columns import choose_features
 from bknn_dask.features.copies import find_originals
 from bknn_dask.features.encoding import LARGEST, Cells, Encoding, Feature
+from bknn_dask.features.groups import find_groups
+from bknn_dask.features.guide_columns import check_probabilities, class_order, read_guide
 from bknn_dask.features.target import Target
 from bknn_dask.features.task import read_labels
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES
 from bknn_dask.settings.model import ModelSettings, Task
-from bknn_dask.spelling import option
+from bknn_dask.spelling import option, spelled
 from bknn_dask.values.kinds import plain
 from bknn_dask.values.marks import without_marks
-from bknn_dask.values.names import find_column, shown
+from bknn_dask.values.names import find_column, loose_name, shown
 
 
 def prepare(
@@ -28,7 +31,7 @@ def prepare(
     task: Task | None,
     na_values: Sequence[str] = (),
 ) -> tuple[TrainingSet, list[str]]:
-    """The usable rows in the table's order, which affects no choice, and notes on the choices."""
+    """The usable rows and notes on the choices. The table's order affects none."""
     if table.num_rows == 0:
         raise InputError("The training set is empty.")
     notes: list[str] = []
@@ -41,10 +44,21 @@ def prepare(
     if labels.null_count:
         notes.append(f"Left out {_rows(labels.null_count)} with no label.")
 
+    guide = _guide(table, target, settings, task == "classification")
+    if guide is not None and not (guided := np.isfinite(guide[rows]).all(axis=1)).all():
+        if not guided.any():
+            raise InputError(f"No labelled row has a number in all of {option('guide_columns')}.")
+        notes.append(f"Left out {_rows(int((~guided).sum()))} with no number in a guide column.")
+        rows = rows[guided]
+    if guide is not None:  # copies can differ here, and the first of them is their original
+        rows = rows[np.lexsort(guide[rows].T)]
+    held_by = settings.holdout_by and _side_column(table, target, "holdout_by", settings.holdout_by)
+    whole = table
+
     features = choose_features(table, target, settings, notes)
     _check_size(features, len(rows))
     table = table.select([feature.name for feature in features])
-    if len(rows) < table.num_rows:
+    if len(rows) < table.num_rows or guide is not None:
         table = pa.table({name: plain(table[name]).take(rows) for name in table.column_names})
     if settings.missing != "skip":
         learn = settings.missing == "learn"
@@ -63,8 +77,40 @@ def prepare(
     else:
         described = Target(name=target, task=task)
     codes = described.encode(labels).astype(float)
-    originals = find_originals(matrix, codes)
-    return TrainingSet(encoding, described, matrix, codes, rows.astype(np.int64), originals), notes
+    if guide is not None:
+        guide = guide[rows].take(class_order(settings.guide_columns, described), axis=1)
+    groups = None
+    if held_by:
+        as_levels = loose_name(held_by) in map(loose_name, settings.categorical)
+        groups = find_groups(held_by, plain(whole[held_by]).take(rows), as_levels, notes)
+    # A row that recurs in another group is a separate observation.
+    originals = find_originals(matrix if groups is None else np.c_[matrix, groups], codes)
+    rows = rows.astype(np.int64)
+    return TrainingSet(encoding, described, matrix, codes, rows, originals, guide, groups), notes
+
+
+def _side_column(table: pa.Table, target: str, setting: str, name: str) -> str:
+    try:
+        name = find_column(table.column_names, name)
+    except InputError as error:
+        raise InputError(f"{spelled(setting)}: {error}") from None
+    if name == target:
+        raise InputError(f"{spelled(setting)} cannot be the target, {shown(target)}.")
+    return name
+
+
+def _guide(table: pa.Table, target: str, settings: ModelSettings, classes: bool) -> Floats | None:
+    """The guide columns of every row, with NaN where one has no number."""
+    names = [_side_column(table, target, "guide_columns", n) for n in settings.guide_columns]
+    if not names:
+        return None
+    if len(set(names)) < len(names):
+        raise InputError(f"{spelled('guide_columns')} names a column twice.")
+    values, errors = read_guide(table, names, classes=False)
+    values[np.asarray(errors.is_valid())] = np.nan
+    if classes:
+        check_probabilities(values, names)
+    return values
 
 
 def _rows(count: int) -> str:

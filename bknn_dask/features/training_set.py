@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.features.axes import Axes
 from bknn_dask.features.encoding import Encoding
+from bknn_dask.features.guide_columns import as_scores
 from bknn_dask.features.target import Target
 from bknn_dask.limits import MAX_FEATURES, MAX_MODEL_BYTES, MAX_ONE_HOT_LEVELS
 from bknn_dask.neighbors.ties import tie_order
@@ -31,6 +32,10 @@ class TrainingSet:
     """Each row's position in the table."""
     originals: Integers
     """For each row, the one here that it is a copy of, or else itself."""
+    guide: Floats | None = None
+    """(n, columns): what the user's own model says of each row, as the table has it."""
+    groups: Integers | None = None
+    """Rows with the same number are held out together. Only a fit has them."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -41,8 +46,12 @@ class TrainingSet:
         heirs = np.empty(len(self), np.int64)
         heirs[groups] = np.arange(len(chosen))
         heirs[groups[groups == chosen]] = np.flatnonzero(groups == chosen)
-        features, labels, rows = self.features[chosen], self.labels[chosen], self.rows[chosen]
-        return replace(self, features=features, labels=labels, rows=rows, originals=heirs[groups])
+        arrays: dict[str, Any] = {
+            name: array[chosen]
+            for name in ("features", "labels", "rows", "guide", "groups")
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, originals=heirs[groups], **arrays)
 
     def in_tie_order(self) -> Self:
         return self.take(tie_order(self._hashed_columns()))
@@ -55,6 +64,10 @@ class TrainingSet:
     @cached_property
     def without_copies(self) -> Self:
         return self if len(self.uncopied) == len(self) else self.take(self.uncopied)
+
+    @cached_property
+    def guide_scores(self) -> Floats:
+        return as_scores(cast(Floats, self.guide), len(self.target.class_names))
 
     @cached_property
     def axes(self) -> Axes:
@@ -89,6 +102,8 @@ class TrainingSet:
                 yield from ((column == code).astype(float) for code in range(count))
             else:
                 yield np.nan_to_num(column, nan=np.inf)  # a NaN's own bits can vary
+        yield from () if self.guide is None else self.guide.T
+        yield from () if self.groups is None else [self.groups.astype(float)]
         if not (names := self.target.class_names):
             yield self.labels
             return

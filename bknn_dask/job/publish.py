@@ -12,6 +12,7 @@ import pyarrow as pa
 import bknn_dask
 from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
+from bknn_dask.job.findings import find
 from bknn_dask.job.recognising import recorded_url
 from bknn_dask.job.resume import Inventory
 from bknn_dask.job.retry import with_retries
@@ -44,7 +45,7 @@ def result_schema(setup: Setup) -> pa.Schema:
     """The columns from `prediction` to `error`. Refuses options that the model cannot serve."""
     columns = setup.settings.columns
     nothing = pa.table({name: pa.nulls(0) for name in setup.request.columns})
-    return setup.model.score_table(nothing, labels=columns.labels, interval=columns.interval).schema
+    return setup.model.score_table(nothing, **dict(columns)).schema
 
 
 def _retried(
@@ -111,7 +112,7 @@ class Publication:
         before = self._inventory.manifest
         for name in self.parts.keys() - (before.parts if before else ()):
             self._permit.flush(name)
-        self._save()
+        write_manifest(self._permit, self.manifest, self.schema)
         for name in (*self._inventory.ledger.stale, NO_ROWS):
             self._permit.delete(name)
 
@@ -143,24 +144,29 @@ class Publication:
     def finish(self, rows: int, seconds: dict[str, float]) -> None:
         """Record the run, and mark the folder complete unless too many rows have failed."""
         manifest = self.manifest
-        run = manifest.runs[-1].model_copy(update={"rows": rows, "seconds": seconds})
+        findings = find(self._setup, manifest.parts.values())
+        run = manifest.runs[-1].model_copy(
+            update={"rows": rows, "seconds": seconds, "findings": findings}
+        )
         refusal = _too_many_unscored(manifest, self._setup.settings.execution.max_unscored)
         files = {
             name: source if refusal else source.model_copy(update={"published": True})
             for name, source in manifest.files.items()
         }
-        self.manifest = manifest.model_copy(
-            update={"files": files, "runs": (*manifest.runs[:-1], run)}
+        parts = {
+            name: part if refusal or not part.sums else part.model_copy(update={"sums": {}})
+            for name, part in manifest.parts.items()
+        }
+        finished = manifest.model_copy(
+            update={"files": files, "parts": parts, "runs": (*manifest.runs[:-1], run)}
         )
-        self._save()
+        write_manifest(self._permit, finished, self.schema)
         if refusal:
             raise InputError(refusal)
         if not manifest.parts:
             write_no_rows(self._permit, self.schema)
         write_success(self._permit)
-
-    def _save(self) -> None:
-        write_manifest(self._permit, self.manifest, self.schema)
+        self.manifest = finished
 
 
 def _kept_columns(setup: Setup, inventory: Inventory, layouts: Mapping[str, Layout]) -> Kept:

@@ -82,12 +82,8 @@ class Setup:
     @property
     def request(self) -> Request:
         columns = self.settings.columns
-        kinds = dict(self.model.encoding.kinds)
-        if columns.labels:
-            kinds.setdefault(columns.labels, self.model.target.kind)
-        return Request(
-            kinds, columns.keep, self.settings.tables.with_marks(self.model.encoding.na_values)
-        )
+        reading = self.settings.tables.with_marks(self.model.encoding.na_values)
+        return Request(self.model.reads(columns.labels), columns.keep, reading)
 
     def learned(self, before: Manifest | None) -> str | None:
         """What the folder is to keep, so that no later run need fit again."""

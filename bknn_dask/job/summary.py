@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bknn_dask.features.unseen import Unseen
@@ -40,6 +40,14 @@ class Summary:
         `startup` and `total` are wall time; `read`, `score` and `write` add up over threads.
     notes : tuple of str
         What was guessed, and what is worth knowing.
+    drifted : bool
+        Whether the rows that were scored last differ clearly from the training set.
+    drifted_features : tuple of str
+        The features in which they do.
+    measured : dict of str to float
+        With `labels`, those rows' `rmse` and `coverage`, or their `error` and `log_loss`.
+    promised : dict of str to float
+        What the fit expected of the same figures.
     """
 
     output: str
@@ -53,6 +61,10 @@ class Summary:
     files: dict[str, int]
     seconds: dict[str, float]
     notes: tuple[str, ...]
+    drifted: bool = False
+    drifted_features: tuple[str, ...] = ()
+    measured: dict[str, float] = field(default_factory=dict)
+    promised: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, ready for JSON."""
@@ -99,5 +111,13 @@ class Tally:
             new_rows=self.rows,
             files=inventory.counts,
             seconds=self.seconds(),
-            notes=(*fitted_here, *setup.notes, *self.notes, *self.unseen.notes(), *inventory.notes),
+            notes=(
+                *fitted_here,
+                *setup.notes,
+                *self.notes,
+                *self.unseen.notes(),
+                *inventory.notes,
+                *manifest.findings.notes,
+            ),
+            **manifest.findings.model_dump(exclude={"notes"}),
         )

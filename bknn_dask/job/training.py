@@ -12,6 +12,7 @@ from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import option
 from bknn_dask.tables.memory import to_arrow
+from bknn_dask.values.names import loose_name
 
 
 def read_training_table(
@@ -24,7 +25,10 @@ def read_training_table(
     """The table, and notes on what was guessed in reading it."""
     if (locations := _locations(train)) is None:
         return to_arrow(train), ()
-    named = model.features, model.ignore, model.categorical
+    features = model.features and (*model.features, *model.side_columns)
+    needed = set(map(loose_name, model.side_columns))
+    ignore = [name for name in model.ignore if loose_name(name) not in needed]
+    named = features, ignore, model.categorical
     return with_retries(
         "read the training table",
         retries,

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -98,9 +98,9 @@ def score_pieces(state: WorkerState, planned: PlannedPart, pieces: Sequence[Piec
 def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Batch]) -> TaskResult:
     spec = state.spec()
     columns, kept, clock = spec.columns, planned.kept.columns, _Clock()
-    unseen = Unseen()
+    unseen, sums = Unseen(), Counter[str]()
     with clock.stage("index"):
-        most = state.model().batch_rows
+        most = state.model().rows_at_once(columns)
     groups = _grouped(batches, math.ceil(planned.part.rows / math.ceil(planned.part.rows / most)))
 
     def scored() -> Iterator[pa.Table]:
@@ -113,14 +113,12 @@ def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Ba
             with clock.stage("score"), serial_blas():
                 # Asked for each time, so that a job that has ended stops its running tasks.
                 model = state.model()
-                results = model.score_table(
-                    table, labels=columns.labels, interval=columns.interval, unseen=unseen
-                )
+                results = model.score_table(table, unseen=unseen, sums=sums, **dict(columns))
             yield join_kept(carried, kept.names, _with_source(group, results))
             del results
 
     with clock.stage("write"):
-        part = write_part(spec.permit, planned.name, scored(), planned.part)
+        part = write_part(spec.permit, planned.name, scored(), planned.part, sums)
     return TaskResult(planned.name, part, dict(clock.seconds), unseen)
 
 
@@ -138,7 +136,8 @@ def rewrite_part(state: WorkerState, planned: PlannedPart, schema: pa.Schema) ->
                 wanted |= in_file & (span.start <= rows) & (rows < span.stop)
             yield tables.conform(pa.table(batch).filter(wanted), schema)
 
-    return TaskResult(planned.name, write_part(permit, planned.name, surviving(), planned.part), {})
+    part = write_part(permit, planned.name, surviving(), planned.part, planned.part.sums)
+    return TaskResult(planned.name, part, {})
 
 
 def _grouped(batches: Iterable[Batch], rows: int) -> Iterator[list[Batch]]:

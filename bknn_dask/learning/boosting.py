@@ -9,7 +9,7 @@ import numpy as np
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.errors import InputError
 from bknn_dask.features.training_set import TrainingSet
-from bknn_dask.learning.folds import FOLDS, Folds
+from bknn_dask.learning.folds import Folds
 from bknn_dask.learning.tree_arrays import MOST_LEVELS, Input, to_arrays
 from bknn_dask.model.trees import Trees, through_table
 from bknn_dask.spelling import option
@@ -148,7 +148,7 @@ class Boosting:
             return sums / (np.bincount(entries[rows], minlength=levels + 2) + _LEVEL_PRIOR)
 
         values = np.empty(len(codes))
-        for fold in range(FOLDS):
+        for fold in range(self._folds.count):
             inside = self._folds.inside(fold)
             values[inside] = through_table(codes[inside], table(self._folds.outside(fold)))
         return Input(column, table(slice(None))), values

@@ -35,7 +35,7 @@ def train_curves(
     else:
         targets = (labels[:, None] - labels.mean()) / training.sample.spread
         unit = training.sample.spread if with_trend else None
-    vote = SoftVote(targets.astype(np.float32), targets.shape[1] * with_trend)
+    vote = SoftVote(targets.astype(np.float32), targets.shape[1] * with_trend, training.groups)
 
     def without(fold: int) -> Floats:
         rows = np.flatnonzero(folds.of_row[:count] != fold)

@@ -8,6 +8,7 @@ from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.features.preparation import prepare
 from bknn_dask.features.training_set import TrainingSet
+from bknn_dask.learning.outlook import leaning_notes, usual_rows
 from bknn_dask.learning.plan import Plan
 from bknn_dask.model.checks import check_training_set
 from bknn_dask.model.file import Contents
@@ -51,9 +52,14 @@ def fit_table(
         plan = Plan(training, settings, tabulate(density, training.labels) if density else None)
         stated = plan.stated
         check_training_set(training, stated, stated.family(), metric_of(stated, training))
-        parameters, record = plan.learn(cores or usable_cores(), progress or silent)
+        cores = cores or usable_cores()
+        parameters, record = plan.learn(cores, progress or silent)
         notes = (*notes, *choices, *_notes(training, settings, parameters), *record.notes)
-        record = record.model_copy(update={"notes": notes})
+        voters = parameters.voters(training)
+        if record.leave_one_out and training.groups is None:
+            notes = (*notes, *leaning_notes(voters, parameters, record.leave_one_out, cores))
+        usual = usual_rows(voters, parameters, cores)
+        record = record.model_copy(update={"notes": notes, "usual": usual})
         return Model(Contents(training, settings, parameters, record))
 
 

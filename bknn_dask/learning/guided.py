@@ -26,7 +26,7 @@ _LONG_TAIL = 0.25  # of the last entry's mean: with more, a larger m is tried
 _CLEAR_GAIN = 4.0  # in nats over the held-out rows
 _OUTLIERS_SHARE = 0.05  # of the squared error: the most variance that k = 0 must add
 _INTERVAL_WEIGHT = 2
-_FEWEST_MATCHES = 8
+_FEWEST_MATCHES, _MATCHES = 8, (1, 0.5, 0.3, 0.1, 0.03, 0.01)
 _DRIFTS = {"guide_power": 0.1, "prior_power": 0.5, "sharpness": 0.5, "scale": 3}
 """How far a number may be expected to stray from its start, in logs if positive. Default: 1.5."""
 
@@ -78,7 +78,7 @@ class GuidedTuning:
     @cached_property
     def ranges(self) -> dict[str, Range]:
         ranges = self.problem.open_ranges()
-        if self.distance.trend is None:
+        if self.found.shifts is None:
             ranges.pop("trend_reach", None)
         if not (self.even_runs or self.problem.given.states_hazard):
             rate = self.start.hazard_distance_rate
@@ -194,5 +194,5 @@ class GuidedTuning:
             pull = math.log(trial.prior["match"]) ** 2 / 8 / matched.count
             return matched.score(trial, neighbors).loss(PRIOR_SHARE) + pull
 
-        trials = [with_numbers(parameters, {"match": match}) for match in (1, 0.3, 0.1, 0.03, 0.01)]
+        trials = [with_numbers(parameters, {"match": match}) for match in _MATCHES]
         return min(trials, key=loss)

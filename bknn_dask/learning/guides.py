@@ -10,7 +10,7 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import thread_map
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.learning.boosting import Boosting, recipes_for
-from bknn_dask.learning.folds import FOLDS, Folds
+from bknn_dask.learning.folds import Folds
 from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.learning.planes import train_plane
 from bknn_dask.model.predictor import as_odds
@@ -29,6 +29,8 @@ class TrainedGuide:
 def train_guide(name: str, rehearsal: HeldOut, held_out: list[Integers]) -> TrainedGuide:
     """`held_out` has the rows of `rehearsal`, fold by fold."""
     training, folds, cores = rehearsal.training, cast(Folds, rehearsal.folds), rehearsal.cores
+    if name == "columns":
+        return TrainedGuide(training.guide_scores, dict)
     if name == "linear":
         plane, scores = train_plane(training, folds, held_out, cores)
         return TrainedGuide(_in_place(held_out, scores), lambda: {"plane": plane})
@@ -46,7 +48,8 @@ def train_guide(name: str, rehearsal: HeldOut, held_out: list[Integers]) -> Trai
     models, scores = by_recipe[best]
 
     def parts() -> dict[str, Any]:
-        rest = thread_map(lambda f: boosting.train(f, recipes[best]), range(count, FOLDS), cores)
+        untried = range(count, folds.count)
+        rest = thread_map(lambda fold: boosting.train(fold, recipes[best]), untried, cores)
         return {"trees": boosting.averaged([*models, *rest])}
 
     return TrainedGuide(_in_place(held_out, list(scores)), parts)

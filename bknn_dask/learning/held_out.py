@@ -24,7 +24,7 @@ _LEAST_LOG_LIKELIHOOD = -50.0  # below that of the labels' own spread; bounds on
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Holds out each of `rows` in turn, together with its copies."""
+    """Holds out each of `rows` in turn, together with its copies, or with its group's fold."""
 
     training: TrainingSet
     rows: Integers
@@ -40,7 +40,8 @@ class HeldOut:
         """The first `count` rows, which tie order makes a random sample."""
         sizes = np.bincount(training.originals)[training.originals]
         rows = np.flatnonzero(sizes <= max(sizes.min(), min(_MOST_COPIES, len(training) // 2)))
-        return cls(training, rows[:count], cores)
+        folds = None if training.groups is None else Folds.of(training)
+        return cls(training, rows[:count], cores, folds)
 
     @property
     def count(self) -> int:
@@ -58,23 +59,25 @@ class HeldOut:
     def search(self, parameters: Parameters, m: int, *, with_own: bool = False) -> Neighbors:
         """Each row's nearest `m` others. `with_own` treats it as a new row that matches itself."""
         training, originals = self.training, self.training.originals
-        spare = 0 if with_own else int(np.bincount(originals)[originals[self.rows]].max())
-        m = min(m, len(training) - spare, _MOST_NEIGHBORS)
-        plain = replace(parameters, max_neighbors=m + spare, plane=None, trees=None)
-        variants, fold_of = [plain], np.zeros(self.count, int)
-        if parameters.scaling == "curves" and self.folds:
-            variants = [replace(plain, **parts) for parts in self.curves_by_fold]
-            fold_of = self.folds.of_row[self.rows]
-        found = Neighbors.joined(
-            [
-                predictor_of(variant, training).neighbors(
-                    training.features[self.rows[fold_of == fold]], self.cores
-                )
-                for fold, variant in enumerate(variants)
-                if (fold_of == fold).any()
-            ]
-        ).some(fold_of.argsort(kind="stable").argsort())
-        if not with_own:
+        folds = self.folds or Folds(np.zeros(len(training), np.intp))
+        by_group = training.groups is not None and not with_own
+        own_curves = parameters.scaling == "curves" and bool(self.curves_by_fold)
+        spare = 0 if with_own or by_group else np.bincount(originals)[originals[self.rows]].max()
+        unreachable = np.bincount(folds.of_row).max() if by_group else spare
+        m = min(m, len(training) - int(unreachable), _MOST_NEIGHBORS)
+        plain = replace(parameters, max_neighbors=m + int(spare), plane=None, trees=None)
+        fold_of = folds.of_row[self.rows] * (by_group or own_curves)
+
+        def of_fold(fold: int) -> Neighbors:
+            variant = replace(plain, **self.curves_by_fold[fold]) if own_curves else plain
+            predictor = predictor_of(variant, training, folds.outside(fold) if by_group else None)
+            rows = self.rows[fold_of == fold]
+            given = training.guide_scores[rows] if variant.guide_is_trend else None
+            return predictor.neighbors(training.features[rows], self.cores, given)
+
+        found = Neighbors.joined([of_fold(fold) for fold in np.unique(fold_of)])
+        found = found.some(fold_of.argsort(kind="stable").argsort())
+        if spare:
             found = found.without(originals[found.rows] == originals[self.rows, None], m)
         return self.guided(found, parameters.guide)
 
@@ -97,6 +100,7 @@ class HeldOut:
             labels, means = self.training.labels[self.rows[part]], predictive.mean()
             variances: Floats = np.zeros(len(labels))
             covered: Floats = np.full(len(labels), COVERAGE)
+            mistakes = means.argmax(axis=1) != labels if sample.classes else np.zeros(len(labels))
             if sample.classes:
                 logs = log_chances(means, labels)
                 squares = np.einsum("ij,ij->i", means, means) - 2 * np.exp(logs) + 1
@@ -107,10 +111,11 @@ class HeldOut:
                 squares = np.nan_to_num(means - labels, nan=sample.spread) ** 2
                 variances = numeric.sd() ** 2
                 covered = _covered(numeric, labels) if intervals else covered
-            return np.stack([squares, logs.clip(least, most), variances, covered])
+            return np.stack([squares, logs.clip(least, most), variances, covered, mistakes])
 
-        squares, logs, variances, covered = np.hstack(thread_map(figures, self.parts(), self.cores))
-        return Score(squares, logs, variances, covered, len(sample.classes))
+        by_row = np.hstack(thread_map(figures, self.parts(), self.cores))
+        squares, logs, variances, covered, mistakes = by_row
+        return Score(squares, logs, variances, covered, mistakes, len(sample.classes))
 
     def parts(self) -> list[slice]:
         """The same whatever the cores, so that sums round the same way."""

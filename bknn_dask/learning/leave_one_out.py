@@ -13,41 +13,48 @@ from bknn_dask.arrays import Floats, Integers
 from bknn_dask.errors import InputError
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.learning.curves import train_curves
-from bknn_dask.learning.folds import FOLDS, Folds
+from bknn_dask.learning.folds import Folds
 from bknn_dask.learning.guides import train_guide
 from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.model import scoring
+from bknn_dask.model.columns import result_names
 from bknn_dask.model.model import Model
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.predictor import Predictor, as_odds, predictor_of
+from bknn_dask.model.queries import Queries
 from bknn_dask.model.results import result_table
+from bknn_dask.model.search import Search
 from bknn_dask.posterior.likelihood import Neighbors, Predictive
+from bknn_dask.settings.job import ColumnSettings
 
 
 def leave_one_out(model: Model, interval: float | None, cores: int) -> pa.Table:
     """The result columns, with a row for each of `model.training`."""
-    voters, parameters = model.voters, model.parameters
+    voters, parameters = replace(model.voters, groups=None), model.parameters
     if len(voters) < 2:
         raise InputError("Leaving one out needs at least two different training rows.")
-    parameters = replace(parameters, max_neighbors=min(model.m + 1, len(voters)))
+    parameters = replace(parameters, max_neighbors=min(model.m, len(voters) - 1))
     classes, everyone = len(model.target.class_names), np.arange(len(voters))
     rehearsal = HeldOut(voters, everyone, cores, folds := Folds.of(voters))
-    by_fold = [folds.inside(fold) for fold in range(FOLDS)]
+    by_fold = [folds.inside(fold) for fold in range(folds.count)]
     guides = None
-    if parameters.trees or parameters.plane:
+    if parameters.is_guided:
         guides = as_odds(train_guide(parameters.guide, rehearsal, by_fold).scores, classes)
 
+    asked = ColumnSettings.parse({"interval": interval})
+    names = result_names(model.target.class_names, parameters.is_guided, asked)
     tables, order = [], []
     for variant, rows in _distances(parameters, rehearsal, by_fold):
         whole = predictor_of(variant, voters)
-        others = _Others(whole.search, whole.vote, whole.guide, whole.trend, own=rows, said=guides)
-        values = scoring.score(
-            others, voters.features[rows], everyone[: len(rows)], classes, None, interval, cores
-        )
-        tables.append(result_table(values, model.target, None, pa.nulls(len(rows), pa.string())))
+        search = Search(whole.search.metric, voters.features, parameters.m + 1)
+        others = _Others(search, whole.vote, None, whole.trend, own=rows)
+        said = None if guides is None else guides[rows]
+        queries = Queries(voters.features[rows], pa.nulls(len(rows), pa.string()), said)
+        values = scoring.score(others, queries, names, asked, cores)
+        tables.append(result_table(names, values, model.target, None, queries.errors))
         order.append(rows)
     places = np.concatenate(order).argsort()
-    return pa.concat_tables(tables).take(places[_voter_of(model.training, voters)])
+    return pa.concat_tables(tables).take(places[_voter_of(model.training, model.voters)])
 
 
 def _distances(
@@ -71,19 +78,15 @@ class _Others(Predictor[Predictive]):
     """For queries that are the voters `own`. Its search finds one neighbour to spare."""
 
     own: Integers
-    said: Floats | None
-    """For each voter, what a guide that never saw it says."""
-
-    @property
-    def m(self) -> int:
-        return self.search.m - 1
 
     def each_chunk(
-        self, queries: Floats, use: Callable[[Integers, Neighbors], None], cores: int
+        self,
+        queries: Floats,
+        use: Callable[[Integers, Neighbors], None],
+        cores: int,
+        given: Floats | None = None,
     ) -> None:
         def without_own(places: Integers, found: Neighbors) -> None:
-            own = self.own[places]
-            found = found.without(found.rows == own[:, None], self.m)
-            use(places, found if self.said is None else found._replace(guide=self.said[own]))
+            use(places, found.without(found.rows == self.own[places, None], self.search.m - 1))
 
-        super().each_chunk(queries, without_own, cores)
+        super().each_chunk(queries, without_own, cores, given)

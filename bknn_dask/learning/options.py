@@ -1,6 +1,8 @@
 """The likelihoods, guides and scalings that a user's settings leave for a fit to try."""
 
 from bknn_dask.errors import InputError
+from bknn_dask.features.class_weights import class_weights
+from bknn_dask.features.guide_columns import class_order
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.learning.boosting import are_affordable
 from bknn_dask.model.priors import base_key
@@ -28,7 +30,11 @@ def tidied(settings: ModelSettings, training: TrainingSet) -> ModelSettings:
     if all(weights.get(name, 1) == 0 for name in names):
         raise InputError(f"{spelled('feature_weight')} cannot be 0 for every feature.")
     once = settings.copies == "once" if settings.copies else not settings.states_hazard
+    columns = settings.guide_columns
+    order = class_order(columns, training.target) if columns else []
     update = {
+        "guide_columns": tuple(columns[place] for place in order),
+        "class_weight": class_weights(settings.class_weight, training, once),
         "prior": dict(sorted(settings.prior.items())),
         "feature_weight": {name: weights[name] for name in names if name in weights},
         "copies": "once" if once and len(training.uncopied) < len(training) else "each",
@@ -51,6 +57,8 @@ def likelihoods(settings: ModelSettings, training: TrainingSet) -> list[str]:
 
 
 def guides(settings: ModelSettings, training: TrainingSet, has_density: bool) -> list[str]:
+    if settings.guide_columns:
+        return ["columns"]
     if settings.guide != "auto":
         return [settings.guide]
     stated = has_density or settings.likelihood or settings.prior or settings.states_hazard

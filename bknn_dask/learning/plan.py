@@ -52,7 +52,7 @@ class Plan:
             if guide != "none"
         ]
         if "none" not in self._guides:  # it then only finds the weights, and has other prior keys
-            problem = problem.under(prior={})
+            problem = problem.under(prior={}, guide_columns=())
         names = [None] if density else options.likelihoods(problem.given, training)
         self._unguided = [problem.under(guide="none", likelihood=name) for name in names]
 
@@ -137,6 +137,8 @@ class Plan:
             return HeldOut.of(training, MOST_HELD_OUT, cores), []
         count = 2 if rows > _ROWS_FOR_TWO_FOLDS else 4 if rows > _ROWS_FOR_FOUR_FOLDS else FOLDS
         folds, everyone = Folds.of(training), HeldOut.of(training, rows, cores).rows
+        if training.groups is not None:  # groups differ more than rows do, so all must be heard
+            count = folds.count
         chosen = everyone[folds.of_row[everyone] < count][:MOST_HELD_OUT]
         by_fold = [chosen[folds.of_row[chosen] == fold] for fold in range(count)]
         return HeldOut(training, chosen, cores, folds), by_fold
@@ -156,7 +158,9 @@ class Plan:
                 yield Contender(plain, score, tuple(problem.open_ranges()), finish, flattery)
             if not self._guided:
                 continue
-            found = held_out.search(start, max(self._guided[0].given.max_neighbors or 0, MOST_M))
+            first = self._guided[0].stated
+            searched = replace(start, guide=first.guide, likelihood=first.likelihood)
+            found = held_out.search(searched, max(first.m, MOST_M))
             for guided in self._guided:
                 name = guided.given.guide
                 tuning = GuidedTuning(guided, start, held_out, held_out.guided(found, name))
@@ -169,7 +173,8 @@ class Plan:
         self, tuning: GuidedTuning, start: Parameters, guide: TrainedGuide
     ) -> tuple[Parameters, Score]:
         sizes = np.bincount(self._whole.originals)[self._whole.uncopied]
-        copied = np.flatnonzero(sizes > sizes.min()) if start.copies == "once" else sizes[:0]
+        could_recur = start.copies == "once" and self._whole.groups is None
+        copied = np.flatnonzero(sizes > sizes.min()) if could_recur else sizes[:0]
         parameters, score = tuning.finished(start, copied)
         return replace(parameters, **guide.parts()), score
 

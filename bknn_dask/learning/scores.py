@@ -22,6 +22,7 @@ class Score:
     log_likelihoods: Floats
     variances: Floats  # that the model stated
     covered: Floats  # by the 90% interval, where that was asked for
+    mistakes: Floats  # of classes
     classes: int
 
     @property
@@ -67,5 +68,9 @@ class Score:
         if self.classes:
             # With two classes, it is usual to count one of the two equal squares.
             brier = self.square / 2 if self.classes == 2 else self.square
-            return {"brier": brier, "log_loss": -log_likelihood}
+            return {
+                "brier": brier,
+                "log_loss": -log_likelihood,
+                "error": float(self.mistakes.mean()),
+            }
         return {"rmse": math.sqrt(self.square), "log_likelihood": log_likelihood}

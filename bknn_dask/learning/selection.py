@@ -10,7 +10,7 @@ from bknn_dask.learning.scores import Score
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.record import Candidate
 
-_BY_COST = ("none", "linear", "trees")
+_BY_COST = ("none", "linear", "trees", "columns")
 _MOST_CONCEDED = 0.01  # of the log loss, or of the root mean squared error
 
 

@@ -13,6 +13,7 @@ from bknn_dask.arrays import Floats, Integers
 AXES = 16
 _SHARPNESS = 3.0
 _SMOOTHING = 1e-3
+_OUT_OF_REACH = 1000.0
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,17 @@ class SoftVote:
 
     labels: Floats
     trends: int  # the last axes of a row's outputs: none, one, or one for each class
+    groups: Integers | None = None  # a row has no vote within its own
 
     def loss(self, outputs: Floats, rows: Integers, count: int) -> tuple[float, Floats]:
         """Predict the first `count` of `rows` from the rest. Gives the gradient in `outputs`."""
         places = outputs[:, :AXES] - outputs[:, :AXES].mean(axis=0)
         ours, theirs, labels = places[:count], places[count:], self.labels[rows]
         distances = _distances(ours, theirs)
-        weights = distances - distances.min(axis=1, keepdims=True)
+        weights = distances.copy()
+        if self.groups is not None:
+            weights[self.groups[rows[:count], None] == self.groups[rows[count:]]] += _OUT_OF_REACH
+        weights -= weights.min(axis=1, keepdims=True)
         weights *= -_SHARPNESS
         np.exp(np.maximum(weights, -30, out=weights), out=weights)  # denormals would be slow
         weights /= weights.sum(axis=1, keepdims=True)

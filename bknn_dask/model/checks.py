@@ -62,6 +62,9 @@ def check_stored(training: TrainingSet, parameters: Parameters) -> None:
         "density": not density or (density.is_sound() and guide == "none"),
         "guide": guide != "auto"
         and (guide == "linear", guide == "trees") == (bool(plane), bool(trees)),
+        "guide columns": guide != "columns" or _guide_is_sound(training, parameters.guide_columns),
+        "class weights": isinstance(weights := parameters.class_weight, dict)
+        and set(weights) in (set(), set(training.target.class_names)),
         "curves": not curves or (1 <= axes <= _MOST_AXES and curves.is_sound(width, axes)),
         "trend": not trend or trend.is_sound(width, 1),
         "plane": not plane or plane.is_sound(width, scores),
@@ -78,10 +81,21 @@ def check_prior_is_whole(training: TrainingSet, parameters: Parameters, family: 
         raise InputError(f"Its prior lacks {absent[0]!r}.")
 
 
+def _guide_is_sound(training: TrainingSet, names: tuple[str, ...]) -> bool:
+    classes, guide = len(training.target.class_names), training.guide
+    return (
+        guide is not None
+        and len(set(names)) == len(names) in (max(classes, 1), 1 if classes == 2 else None)
+        and (guide.dtype, guide.shape) == (np.float64, (len(training), len(names)))
+        and bool(np.abs(guide).max() <= LARGEST)
+    )
+
+
 def _rows_are_sound(training: TrainingSet) -> bool:
     count, features, originals = training.labels.size, training.features, training.originals
     if not (
         count
+        and (training.guide is None or training.guide.shape[:1] == (count,))
         and (features.dtype, features.shape) == (np.float64, (count, training.encoding.width))
         and has_form(training.labels, np.float64, count)
         and has_form(training.rows, np.int64, count)

@@ -31,10 +31,13 @@ def describe(
         "na_values": list(marks),
         "likelihood": parameters.likelihood or "density",
         **{name: getattr(parameters, name) for name in _SHOWN},
+        "guide_columns": list(parameters.guide_columns),
+        "class_weight": parameters.class_weight,
+        "holdout_by": settings.holdout_by,
         "trees": len(trees.outputs) if trees else None,
         "prior": {key: v if v < math.inf else "inf" for key, v in parameters.prior.items()},
         "feature_weight": {name: parameters.feature_weight.get(name, 1.0) for name in names},
-        **record.model_dump(mode="json", exclude={"format_1_checksum"}),
+        **record.model_dump(mode="json", exclude={"format_1_checksum", "usual"}),
         "options": _without_implied(settings).as_options()
         + TableSettings.parse({}).with_marks(marks).as_options(),
     }

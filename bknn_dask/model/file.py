@@ -1,7 +1,7 @@
 """What a model file holds, in format 2: settings, parameters and the record, each apart."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +76,8 @@ def decode(data: bytes) -> Contents:
     arrays = container.read_arrays(header.arrays, rest)
     features, labels, rows = (_pop(arrays, name) for name in ("features", "labels", "rows"))
     originals = arrays.pop("originals", np.arange(labels.size))
-    training = TrainingSet(header.encoding, header.target, features, labels, rows, originals)
+    guide = arrays.pop("guide", None)
+    training = TrainingSet(header.encoding, header.target, features, labels, rows, originals, guide)
     return Contents(training, header.settings, _parameters(header, arrays), header.record)
 
 
@@ -95,12 +96,15 @@ def decode_learned(data: bytes) -> Learned:
 
 def identity_of(training: TrainingSet, parameters: Parameters) -> str:
     """A SHA-256 of just what changes predictions."""
-    return _digest(training, _numbers(parameters), _part_arrays(parameters), parameters.copies)
+    scaling = "standard" if parameters.scaling == "learned" else parameters.scaling  # with weights
+    numbers = _numbers(replace(parameters, scaling=scaling))
+    return _digest(training, numbers, _part_arrays(parameters), parameters.copies)
 
 
 def basis_of(training: TrainingSet, settings: ModelSettings) -> str:
     """A SHA-256 of all that a fit goes by."""
-    return _digest(training, settings.model_dump(mode="json", exclude_defaults=True), {}, None)
+    groups: _Arrays = {} if training.groups is None else {"groups": training.groups}
+    return _digest(training, settings.model_dump(mode="json", exclude_defaults=True), groups, None)
 
 
 def _digest(training: TrainingSet, numbers: Any, arrays: _Arrays, copies: str | None) -> str:
@@ -125,6 +129,7 @@ def _fit_fields(parameters: Parameters, record: FitRecord, arrays: _Arrays) -> d
 
 def _row_arrays(training: TrainingSet) -> _Arrays:
     arrays: _Arrays = {"features": training.features, "labels": training.labels}
+    arrays |= {} if training.guide is None else {"guide": training.guide}
     has_copies = len(training.uncopied) < len(training)
     return arrays | ({"originals": training.originals} if has_copies else {})
 

@@ -1,9 +1,11 @@
 """A fitted model."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -16,22 +18,21 @@ from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.features.unseen import Unseen
 from bknn_dask.limits import MAX_MODEL_BYTES
-from bknn_dask.model import checks, container, file, format_1, scoring
+from bknn_dask.model import checks, container, drift, file, format_1, promise, scoring
 from bknn_dask.model.batches import batch_rows
+from bknn_dask.model.columns import result_names
 from bknn_dask.model.description import describe
 from bknn_dask.model.frames import like_queries
 from bknn_dask.model.predictor import Predictor, Recursion, predictor_of
-from bknn_dask.model.priors import label_faults
-from bknn_dask.model.results import add_faults, result_table, scored_rows
+from bknn_dask.model.queries import Queries
+from bknn_dask.model.record import FitRecord
+from bknn_dask.model.results import add_faults, result_table
 from bknn_dask.model.search import Search
-from bknn_dask.posterior.likelihood import Neighbors
+from bknn_dask.posterior.likelihood import Neighbors, Predictive
 from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.settings.model import ModelSettings
-from bknn_dask.spelling import spelled
 from bknn_dask.tables.memory import computed, library_of, to_arrow
-from bknn_dask.values.levels import UNKNOWN
-from bknn_dask.values.marks import without_marks
-from bknn_dask.values.names import find_column
+from bknn_dask.values.kinds import Kind
 
 
 class Model:
@@ -58,6 +59,8 @@ class Model:
         self.predictor = predictor_of(self.parameters, self.voters)
         self._recursion = cast(Recursion, self.predictor.vote)
         self.discrete = self._recursion.family.discrete
+        self.class_weights = self._recursion.class_weights
+        self._wider: dict[int, Search] = {}
 
     def predict(
         self,
@@ -66,6 +69,9 @@ class Model:
         keep: Sequence[str] | str = (),
         labels: str | None = None,
         interval: float | None = None,
+        quantiles: Iterable[float] | str = (),
+        neighbor_rows: int | None = None,
+        omit: Iterable[str] | str = (),
         cores: int | None = None,
     ) -> Any:
         """Score a table in memory, with threads and no cluster.
@@ -80,6 +86,12 @@ class Model:
             The column of true labels; adds the diagnostic columns.
         interval : float, optional
             Adds a central predictive interval with this probability.
+        quantiles : sequence of float, optional
+            Adds these quantiles of the predictive distribution.
+        neighbor_rows : int, optional
+            Adds the row numbers and distances of this many nearest training rows.
+        omit : sequence of str, or str
+            Result columns to leave out, such as `k_posterior`.
         cores : int, optional
             Threads to use. Default: one for each usable core.
 
@@ -88,7 +100,7 @@ class Model:
         table
             Of the same kind, with a row for each row, and the columns that `score` writes.
         """
-        asked = ColumnSettings.parse({"keep": keep, "labels": labels, "interval": interval})
+        asked = ColumnSettings.pick(locals())
         cores = CoreSettings.parse({"cores": cores}).cores or usable_cores()
         if library_of(table) == "dask":
             raise InputError(
@@ -96,11 +108,11 @@ class Model:
                 "or compute it first."
             )
         table = computed(table)
-        arrow, size = to_arrow(table), self.batch_rows
-        score = partial(self.score_table, labels=asked.labels, interval=asked.interval, cores=cores)
+        arrow, size = to_arrow(table), self.rows_at_once(asked)
         with serial_blas():
             results = pa.concat_tables(
-                score(arrow.slice(start, size)) for start in range(0, len(arrow) or 1, size)
+                self.score_table(arrow.slice(start, size), cores=cores, **dict(asked))
+                for start in range(0, len(arrow) or 1, size)
             )
         return like_queries(table, arrow, asked.keep, results)
 
@@ -133,7 +145,10 @@ class Model:
         if self.parameters.numbers.items() >= format_1.IMPLIED.items():
             with suppress(KeyError, ValidationError):
                 record = format_1.record_of(described)
-                then = format_1.checksum_of(*self._contents[:3], record)
+                parameters = self.parameters
+                if {parameters.scaling, described["scaling"]} == {"learned", "standard"}:
+                    parameters = replace(parameters, scaling=described["scaling"])
+                then = format_1.checksum_of(*self._contents[:2], parameters, record)
                 return then == described["checksum"]
         return False
 
@@ -146,7 +161,21 @@ class Model:
     @property
     def batch_rows(self) -> int:
         """The most rows to give `score_table` at once."""
-        return batch_rows(self.m + self.encoding.width + 4 * len(self.target.class_names))
+        return self.rows_at_once(ColumnSettings.parse({}))
+
+    def rows_at_once(self, asked: ColumnSettings) -> int:
+        wide = len(self.target.class_names) + len(asked.quantiles) + (asked.neighbor_rows or 0)
+        return batch_rows(self.m + self.encoding.width + 4 * wide)
+
+    @property
+    def record(self) -> FitRecord:
+        return self._contents.record
+
+    def reads(self, labels: str | None) -> dict[str, Kind]:
+        """The columns that scoring needs, and what to read each as."""
+        kinds: dict[str, Kind] = dict.fromkeys(self.parameters.guide_columns, "number")
+        kinds = self.encoding.kinds | kinds
+        return kinds if labels is None or labels in kinds else kinds | {labels: self.target.kind}
 
     def prepare(self) -> None:
         """Build the neighbour index now, instead of at first use."""
@@ -157,38 +186,51 @@ class Model:
         self,
         table: pa.Table,
         *,
-        labels: str | None = None,
-        interval: float | None = None,
         cores: int = 1,
         unseen: Unseen | None = None,
+        sums: Counter[str] | None = None,
+        **columns: Any,
     ) -> pa.Table:
         """The result columns for `table`. An empty table gives their schema, and builds nothing.
 
-        What training never saw is added to `unseen`.
+        `columns` are as for `predict`. What training never saw is added to `unseen`, and what
+        `drift` and `promise` judge by to `sums`.
         """
-        classes = len(self.target.class_names)
-        if interval is not None and classes:
-            raise InputError(
-                f"{spelled('interval')} is for regression: classes get a probability each."
-            )
-        features, errors = self.encode(table)
-        label = known = None
+        asked = ColumnSettings.parse(columns)
+        names = result_names(self.target.class_names, self.parameters.is_guided, asked)
+        queries, needed = self.queries(table, asked.labels, unseen), {*names, "nearest_distance"}
+        if sums is not None and asked.labels is not None and not self.target.class_names:
+            needed |= {"prediction", "lower", "upper"}
+            asked = asked.model_copy(update={"interval": asked.interval or promise.COVERAGE})
+        predictor = self._reaching(asked.neighbor_rows or 0)
+        values = scoring.score(predictor, queries, needed, asked, cores)
+        if sums is not None and (usual := self.record.usual):
+            sums.update(drift.count(usual, self.encoding, queries, values["nearest_distance"]))
+        if sums is not None and queries.labels is not None:
+            sums.update(promise.count(values, queries.labels, self.class_weights))
+        return result_table(names, values, self.target, queries.label_column, queries.errors)
+
+    def encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
+        """The queries as a matrix, and why each has no place among the training rows, or null."""
+        features, errors = self.encoding.encode(table)
+        return features, add_faults(errors, self.predictor.search.metric.all_faults(features))
+
+    def queries(
+        self, table: pa.Table, labels: str | None = None, unseen: Unseen | None = None
+    ) -> Queries:
+        queries, family = Queries(*self.encode(table)), self._recursion.family
         if unseen:
-            unseen.see_levels(self.encoding, table, features)
+            unseen.see_levels(self.encoding, table, queries.features)
+        if names := self.parameters.guide_columns:
+            queries = queries.with_guide(table, names, self.training)
         if labels is not None:
-            column = table[find_column(table.column_names, labels)]
-            known = self.target.encode(without_marks(column, self.encoding.na_values))
-            if unseen and classes:
-                unseen.see(labels, column, known == UNKNOWN)
-            label = self.target.label_column(column, known)
-            errors = add_faults(errors, label_faults(self._recursion.family, known))
-        usable = np.flatnonzero(scored_rows(errors))
-        values = scoring.score(self.predictor, features, usable, classes, known, interval, cores)
-        return result_table(values, self.target, label, errors)
+            queries = queries.with_labels(table, labels, self.training, family, unseen)
+        return queries
 
     def neighbors(self, table: pa.Table, cores: int = 1) -> Neighbors:
         """All that the predictions for `table` are made from. Its rows are places in `voters`."""
-        return self.predictor.neighbors(self._placeable(table), cores)
+        queries = self.queries(table).all_usable()
+        return self.predictor.neighbors(queries.features, cores, queries.guide)
 
     def kneighbors(
         self, queries: pa.Table | Floats, cores: int = 1, count: int | None = None
@@ -200,21 +242,17 @@ class Model:
         search, count = self.predictor.search, count or self.m
         if count > self.m or self.voters is not self.training:
             search = Search(search.metric, self.features, count)
-        features = self._placeable(queries) if isinstance(queries, pa.Table) else queries
-        found = Predictor(search, self.predictor.vote).neighbors(features, cores)
+        if isinstance(queries, pa.Table):
+            queries = Queries(*self.encode(queries)).all_usable().features
+        found = Predictor(search, self.predictor.vote).neighbors(queries, cores)
         return found.distances[:, :count], found.rows[:, :count].astype(np.intp)
 
-    def _placeable(self, table: pa.Table) -> Floats:
-        features, errors = self.encode(table)
-        if errors.null_count < len(errors):
-            row = int(scored_rows(errors).argmin())
-            raise InputError(f"Row {row} has no neighbours: {errors[row].as_py()}.")
-        return features
-
-    def encode(self, table: pa.Table) -> tuple[Floats, pa.Array]:
-        """The queries as a matrix, and why each has no place among the training rows, or null."""
-        features, errors = self.encoding.encode(table)
-        return features, add_faults(errors, self.predictor.search.metric.all_faults(features))
+    def _reaching(self, count: int) -> Predictor[Predictive]:
+        """A predictor whose search finds `count` rows, where that is more than its vote needs."""
+        if (count := min(count, len(self.voters))) <= self.m:
+            return self.predictor
+        search = Search(self.predictor.search.metric, self.voters.features, count)
+        return replace(self.predictor, search=self._wider.setdefault(count, search))
 
     def to_bytes(self) -> bytes:
         return file.encode(self._contents)
@@ -235,8 +273,10 @@ class Model:
     @classmethod
     def checked(cls, contents: file.Contents) -> Self:
         """The model of contents that were stored, and so may be anything."""
-        training, _, parameters, _ = contents
+        training, _, parameters, record = contents
         checks.check_stored(training, parameters)
+        if record.usual and len(record.usual.features) != len(training.encoding.features):
+            raise InputError("There is a fault in its summary of the training rows.")
         model = cls(contents)
         family, metric = model._recursion.family, model.predictor.search.metric
         checks.check_training_set(model.voters, parameters, family, metric)

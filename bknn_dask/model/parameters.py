@@ -1,6 +1,6 @@
 """What a fit made: all that turns a training set into predictions."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from bknn_dask.features.training_set import TrainingSet
@@ -27,7 +27,7 @@ class Parameters:
     """A number or a word means what the setting of its name means. While learning, None is open."""
 
     likelihood: str | None
-    guide: str
+    guide: str  # `columns` where there are `guide_columns`
     prior: dict[str, float]
     hazard: float | None
     outlier_prior: float | None
@@ -41,6 +41,8 @@ class Parameters:
     scaling: str | None
     feature_weight: dict[str, float]
     copies: str | None
+    guide_columns: tuple[str, ...] = ()  # in the order of the classes
+    class_weight: dict[str, float] = field(default_factory=dict)  # of every class, or of none
     density: Table | None = None  # the user's own, in place of a likelihood
     curves: Curves | None = None  # the distance
     trend: Curves | None = None  # learned with it, for a guided regression
@@ -49,11 +51,15 @@ class Parameters:
 
     @classmethod
     def of(cls, settings: ModelSettings, **parts: Any) -> Self:
-        return cls(**{name: getattr(settings, name) for name in NUMBERS}, **parts)
+        numbers = {name: getattr(settings, name) for name in NUMBERS}
+        numbers["guide"] = "columns" if settings.guide_columns else settings.guide
+        return cls(**numbers, **parts)
 
     @property
     def numbers(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in NUMBERS}
+        """As settings."""
+        numbers = {name: getattr(self, name) for name in NUMBERS}
+        return numbers | ({"guide": "auto"} if self.guide_columns else {})
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -67,6 +73,11 @@ class Parameters:
     def is_guided(self) -> bool:
         return self.guide != "none"
 
+    @property
+    def guide_is_trend(self) -> bool:
+        """The user's model has a number for each neighbour too, so their errors can correct it."""
+        return self.guide == "columns" and self.likelihood == "normal" and self.trend is None
+
     def hazards(self) -> Hazard:
         return Hazard(
             self.hazard or 0.0,
@@ -76,6 +87,7 @@ class Parameters:
             self.run_length_table,
             self.run_start == "fresh",
             far_is_outlier=not self.is_guided,
+            match=self.prior.get("match", 1.0) ** 2 if self.is_guided else 1.0,
         )
 
     def family(self) -> Family:
@@ -88,7 +100,7 @@ class Parameters:
         return training.without_copies if self.copies == "once" else training
 
 
-NUMBERS = tuple(field.name for field in fields(Parameters) if field.name not in PARTS)
+NUMBERS = tuple(each.name for each in fields(Parameters) if each.name not in PARTS)
 
 
 def sample_for(family: Family, training: TrainingSet) -> Sample:

@@ -6,7 +6,7 @@ query -> search (place, then index) -> neighbours -> vote
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from bknn_dask.posterior.likelihood import Neighbors, Predictive
 Answer = TypeVar("Answer", covariant=True)
 Guide = Callable[[Floats], Floats]
 """From queries to (queries, 1) numbers, or (queries, classes) log odds."""
-Trend = Callable[[Floats, Integers], Floats]
-"""From queries and their neighbours to what each neighbour's label is shifted by."""
+Trend = Callable[[Floats, Floats | None, Integers], Floats]
+"""From queries, their guide and their neighbours to what each neighbour's label is shifted by."""
 
 
 class Recursion:
@@ -30,14 +30,15 @@ class Recursion:
 
     def __init__(self, parameters: Parameters, voters: TrainingSet) -> None:
         self.family, self._hazard = parameters.family(), parameters.hazards()
-        self._voters = voters
+        self.voters, self.m, classes = voters, parameters.m, voters.target.class_names
+        self.class_weights = np.array([parameters.class_weight.get(c, 1.0) for c in classes])
         self.infer = once(
             lambda: self.family.build(parameters.prior, sample_for(self.family, voters))
         )
 
     def __call__(self, neighbors: Neighbors) -> Predictive:
         if self.family.uses_features:
-            neighbors = neighbors._replace(queries=self._voters.one_hot_axes(neighbors.queries))
+            neighbors = neighbors._replace(queries=self.voters.one_hot_axes(neighbors.queries))
         return self.infer()(neighbors, self._hazard.cuts(neighbors.distances))
 
 
@@ -50,37 +51,42 @@ class Predictor(Generic[Answer]):
     guide: Guide | None = None
     trend: Trend | None = None
 
-    @property
-    def m(self) -> int:
-        return self.search.m
-
     def each_chunk(
-        self, queries: Floats, use: Callable[[Integers, Neighbors], None], cores: int
+        self,
+        queries: Floats,
+        use: Callable[[Integers, Neighbors], None],
+        cores: int,
+        given: Floats | None = None,
     ) -> None:
-        """Call `use(places, neighbors)` on chunks of the queries, with all that `vote` needs."""
+        """Call `use(places, neighbors)` on chunks of the queries, with all that `vote` needs.
+
+        `given` is what the guide says of them, where it came with them in columns.
+        """
 
         def gather(places: Integers, distances: Floats, rows: Integers) -> None:
             own = queries[places]
-            guide = self.guide(own) if self.guide else None
-            shifts = self.trend(own, rows) if self.trend else None
+            guide = self.guide(own) if self.guide else None if given is None else given[places]
+            shifts = self.trend(own, guide, rows) if self.trend else None
             use(places, Neighbors(rows, own, distances, guide, shifts))
 
         self.search.each_chunk(queries, gather, cores)
 
-    def neighbors(self, queries: Floats, cores: int) -> Neighbors:
+    def neighbors(self, queries: Floats, cores: int, given: Floats | None = None) -> Neighbors:
         """Of all queries at once, in their order."""
         chunks: list[tuple[Integers, Neighbors]] = []
-        self.each_chunk(queries, lambda *chunk: chunks.append(chunk), cores)
+        self.each_chunk(queries, lambda *chunk: chunks.append(chunk), cores, given)
         if not chunks:
-            shape = 0, self.m
+            shape = 0, self.search.m
             return Neighbors(np.empty(shape, np.uint32), queries, np.empty(shape))
         places, found = zip(*chunks, strict=True)
         return Neighbors.joined(found).some(np.concatenate(places).argsort())
 
 
-def predictor_of(parameters: Parameters, voters: TrainingSet) -> Predictor[Predictive]:
-    """The method as `parameters` describe it, with `voters` for neighbours."""
-    search = Search(metric_of(parameters, voters), voters.features, parameters.m)
+def predictor_of(
+    parameters: Parameters, voters: TrainingSet, among: Integers | None = None
+) -> Predictor[Predictive]:
+    """The method as `parameters` describe it, with `voters`, or those `among`, for neighbours."""
+    search = Search(metric_of(parameters, voters), voters.features, parameters.m, among)
     vote = Recursion(parameters, voters)
     return Predictor(search, vote, _guide(parameters, voters), _trend(parameters, voters))
 
@@ -98,6 +104,8 @@ def _guide(parameters: Parameters, voters: TrainingSet) -> Guide | None:
 
 def _trend(parameters: Parameters, voters: TrainingSet) -> Trend | None:
     if (trend := parameters.trend) is None:
-        return None
+        if not parameters.guide_is_trend:
+            return None
+        return lambda queries, guide, rows: cast(Floats, guide) - voters.guide_scores[rows, 0]
     fitted = once(lambda: trend.at(voters.features)[:, 0])
-    return lambda queries, rows: trend.at(queries) - fitted()[rows]
+    return lambda queries, guide, rows: trend.at(queries) - fitted()[rows]

@@ -25,6 +25,25 @@ class Candidate(_Record):
     chosen: bool
 
 
+class Spread(_Record):
+    """Where nearly all of a feature's training values lie, and the shares outside and missing."""
+
+    low: float
+    high: float
+    outside: float = Field(ge=0, le=1)
+    blank: float = Field(ge=0, le=1)
+
+
+class Usual(_Record):
+    """What the training rows are like, for later rows to be compared with."""
+
+    rows: int = Field(ge=1, le=10**9)
+    far: float
+    beyond: float = Field(ge=0, le=1)
+    """The share of held-out rows whose nearest neighbour was farther than `far`."""
+    features: tuple[Spread, ...]
+
+
 class FitRecord(_Record):
     """How a model came by its parameters."""
 
@@ -32,5 +51,6 @@ class FitRecord(_Record):
     leave_one_out: LeaveOneOut | None = None
     notes: tuple[str, ...] = ()
     candidates: tuple[Candidate, ...] = ()
+    usual: Usual | None = None
     format_1_checksum: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
     """What a model that was first stored in format 1 is still known by."""

@@ -1,6 +1,6 @@
 """A batch's results as the Arrow columns of the output."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,22 +11,6 @@ from bknn_dask.features.target import Target
 from bknn_dask.model.columns import proba_names
 
 _WHOLE = ("k_map", "max_likelihood_k")
-_ORDER = (
-    "prediction_sd",
-    "lower",
-    "upper",
-    "k_posterior",
-    "k_map",
-    "k_mean",
-    "k_tail",
-    "nearest_distance",
-    "neighbor_share",
-    "label",
-    "log_predictive",
-    "max_likelihood",
-    "max_likelihood_k",
-    "outlier_probability",
-)
 _MOST_LIST_VALUES = 2**30  # Arrow's list offsets have 32 bits
 
 
@@ -48,7 +32,7 @@ def _lists(values: Floats, scored: Mask) -> pa.ChunkedArray:
         nulls = None if valid.all() else pa.array(~valid)
         chunks.append(pa.ListArray.from_arrays(offsets, items, mask=nulls))
         done += valid.sum()
-    return pa.chunked_array(chunks, pa.list_(pa.float32()))
+    return pa.chunked_array(chunks, pa.list_(pa.from_numpy_dtype(values.dtype)))
 
 
 def add_faults(errors: pa.Array, faults: Mapping[str, Mask]) -> pa.Array:
@@ -66,21 +50,23 @@ def scored_rows(errors: pa.Array) -> Mask:
 
 
 def result_table(
-    values: Mapping[str, np.ndarray], target: Target, label: pa.Array | None, errors: pa.Array
+    names: Sequence[str],
+    values: Mapping[str, np.ndarray],
+    target: Target,
+    label: pa.Array | None,
+    errors: pa.Array,
 ) -> pa.Table:
     """The output's columns, from what `scoring.score` returns."""
-    scored = scored_rows(errors)
-    if target.classes is None:
-        columns = {"prediction": _numbers(values["prediction"])}
-    else:
-        proba = values["proba"]
-        columns = {"prediction": target.classes.take(_array(proba.argmax(axis=1), scored))}
-        columns |= zip(proba_names(target.class_names), map(_numbers, proba.T), strict=True)
-    for name in _ORDER:
-        if name == "k_posterior":
-            columns[name] = _lists(values[name], scored)
-        elif name == "label" and label is not None:
-            columns[name] = label
-        elif name in values:
-            columns[name] = _numbers(values[name], name in _WHOLE)
-    return pa.Table.from_arrays([*columns.values(), errors], [*columns, "error"])
+    scored, proba, classes = scored_rows(errors), values["proba"], target.classes
+    values = {**values, **dict(zip(proba_names(target.class_names), proba.T, strict=True))}
+
+    def column(name: str) -> pa.Array | pa.ChunkedArray:
+        if name == "label":
+            return label
+        if name == "prediction" and classes is not None:
+            return classes.take(_array(proba.argmax(axis=1), scored))
+        if values[name].ndim == 2:
+            return _lists(values[name], scored)
+        return _numbers(values[name], name in _WHOLE)
+
+    return pa.Table.from_arrays([*map(column, names), errors], [*names, "error"])

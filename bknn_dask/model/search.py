@@ -14,13 +14,21 @@ _CHUNK_VALUES = 2**17  # queries times neighbours: a chunk's arrays stay in cach
 
 
 class Search:
-    """A metric, and an index of `features` under it that is built at first use."""
+    """A metric, and an index of `features` under it that is built at first use.
 
-    def __init__(self, metric: Metric, features: Floats, m: int) -> None:
-        self.metric, self.m = metric, m
-        self.index = once(
-            lambda: Index(metric.place(features), metric.scales, metric.p, m, coded=metric.coded)
-        )
+    Only the rows `among` can be found, if they are given.
+    """
+
+    def __init__(
+        self, metric: Metric, features: Floats, m: int, among: Integers | None = None
+    ) -> None:
+        self.metric, self.m, self._among = metric, m, among
+
+        def build() -> Index:
+            points = metric.place(features if among is None else features[among])
+            return Index(points, metric.scales, metric.p, m, coded=metric.coded)
+
+        self.index = once(build)
 
     def each_chunk(
         self, queries: Floats, use: Callable[[Integers, Floats, Integers], None], cores: int
@@ -32,6 +40,8 @@ class Search:
 
         def search(places: Integers) -> None:
             norms, rows = index.search(points[places])
+            if self._among is not None:
+                rows = self._among[rows].astype(rows.dtype)
             use(places, self.metric.distance(norms), rows)
 
         size = min(max(_CHUNK_VALUES // self.m // 8, 1) * 8, 2048)

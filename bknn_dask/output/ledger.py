@@ -32,7 +32,7 @@ class Ledger:
             elif spans == part.spans:
                 self.sound[name] = part
             else:
-                self.mixed[name] = part.model_copy(update={"spans": spans})
+                self.mixed[name] = part.model_copy(update={"spans": spans, "sums": {}})
 
     def missing(self, file: str, start: int, stop: int) -> list[Range]:
         """The ranges of a file's rows from `start` to `stop` that no part holds."""

@@ -89,10 +89,23 @@ class Part(Record):
     spans: tuple[Span, ...]
     reasons: tuple[Reason, ...] = ()
     size: NonNegativeInt = 0
+    sums: dict[str, float] = {}
+    """What `Findings` are made from. The manifest drops them once they are."""
 
     @property
     def rows(self) -> int:
         return sum(span.rows for span in self.spans)
+
+
+class Findings(Record):
+    """How the rows that a run completed compare with the training set and the fit's promise."""
+
+    drifted: bool = False
+    drifted_features: tuple[str, ...] = ()
+    measured: dict[str, float] = {}
+    promised: dict[str, float] = {}
+    notes: tuple[str, ...] = ()
+    """Any warning of drift comes first."""
 
 
 class Run(Record):
@@ -102,6 +115,7 @@ class Run(Record):
     versions: dict[str, str]
     rows: NonNegativeInt = 0
     seconds: dict[str, float] = {}
+    findings: Findings | None = None
 
 
 class Manifest(Record):
@@ -132,6 +146,11 @@ class Manifest(Record):
     @property
     def unscored(self) -> int:
         return sum(span.unscored for part in self.parts.values() for span in part.spans)
+
+    @property
+    def findings(self) -> Findings:
+        """On the rows that were scored last."""
+        return next((run.findings for run in reversed(self.runs) if run.findings), Findings())
 
     @property
     def reasons(self) -> tuple[Reason, ...]:

@@ -1,7 +1,7 @@
 """Writing parts and the manifest as Parquet files that every common reader accepts."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 
 import pyarrow as pa
@@ -16,8 +16,13 @@ from bknn_dask.output.permit import Permit
 _POSTERIOR = "k_posterior.list.element"
 
 
-def write_part(permit: Permit, name: str, tables: Iterable[pa.Table], planned: Part) -> Part:
-    """Publish `tables` as one part, if they hold just the rows that `planned` spans."""
+def write_part(
+    permit: Permit, name: str, tables: Iterable[pa.Table], planned: Part, sums: Mapping[str, float]
+) -> Part:
+    """Publish `tables` as one part, if they hold just the rows that `planned` spans.
+
+    `sums` is read once the last table is made.
+    """
     rows, failures = 0, []
     with permit.publishing(name) as sink:
         with ExitStack() as stack:
@@ -32,7 +37,7 @@ def write_part(permit: Permit, name: str, tables: Iterable[pa.Table], planned: P
                 del table  # or it would stay in memory while the next is scored
             if not writer or rows != planned.rows:
                 raise RunError(f"{name} would hold {rows:,} rows instead of {planned.rows:,}.")
-            part = _with_failures(planned, failures)
+            part = _with_failures(planned, failures).model_copy(update={"sums": dict(sums)})
             writer.add_key_value_metadata({FOOTER_KEY: part.model_dump_json(exclude={"size"})})
         size = sink.tell()
     return part.model_copy(update={"size": size})

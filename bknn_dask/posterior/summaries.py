@@ -12,12 +12,12 @@ _LEAST_FLOAT32 = 1.2e-38
 def store_posteriors(k_posterior: Floats, places: Integers, stored: Floats) -> Floats:
     """Copy the posteriors to rows `places` of `stored`; return their mode, mean and last entry.
 
-    The mode is taken among k >= 1.
+    The mode is taken among k >= 1. `stored` has no columns if the posteriors are not wanted.
     """
     out = np.empty((3, len(places)))
     for t in range(len(places)):
         posterior, copy = k_posterior[t], stored[places[t]]
-        for k in range(len(posterior)):
+        for k in range(len(copy)):
             copy[k] = posterior[k] if posterior[k] > _LEAST_FLOAT32 else 0.0
         mode, highest, mean = 1, 0.0, 0.0
         for k in range(1, len(posterior)):

@@ -11,6 +11,7 @@ from bknn_dask.learning.held_out import HeldOut
 from bknn_dask.model.model import Model
 from bknn_dask.model.placing import metric_of
 from bknn_dask.model.predictor import Predictor
+from bknn_dask.model.scoring import weighted
 from bknn_dask.model.search import Search
 from bknn_dask.posterior.likelihood import Neighbors
 from bknn_dask.report.metrics import Scores, Terms
@@ -22,14 +23,16 @@ _MOST_HELD_OUT = 10_000
 class PlainKNN:
     """An even vote or mean of k neighbours in a model's training set, by the model's metric.
 
-    A learned distance is part of our method, so it gets standard scaling in place of one.
+    A learned distance is part of our method, so it gets standard scaling in place of one. It
+    gets the same class weights.
     """
 
     def __init__(self, model: Model, cores: int) -> None:
-        plain = replace(model.parameters, guide="none", curves=None, trend=None)
+        plain = replace(model.parameters, guide="none", guide_columns=(), curves=None, trend=None)
         if plain.scaling in ("learned", "curves"):
             plain = replace(plain, scaling="standard", feature_weight={})
         training = model.training
+        self._weights = model.class_weights
         self.scaling, self._cores = plain.scaling, cores
         self._classes, self._labels = len(model.target.class_names), model.labels
         self._counts = model.discrete and not self._classes
@@ -57,7 +60,8 @@ class PlainKNN:
             return nearest.mean(axis=1)
         cells = nearest.astype(int) + self._classes * np.arange(len(nearest))[:, None]
         votes = np.bincount(cells.ravel(), minlength=len(nearest) * self._classes)
-        return votes.reshape(len(nearest), -1) / self.k
+        shares = votes.reshape(len(nearest), -1) / self.k
+        return weighted(shares, self._weights) if (self._weights != 1).any() else shares
 
     def predict(self, features: Floats) -> Floats:
         """Each class's share of the votes, of shape (rows, classes), or else the mean label."""

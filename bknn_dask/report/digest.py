@@ -1,10 +1,13 @@
 """An output folder of any size, boiled down in one pass and bounded memory."""
 
+from typing import Literal
+
 import numpy as np
 import pyarrow as pa
 
 from bknn_dask.arrays import Floats
 from bknn_dask.model.batches import batch_rows
+from bknn_dask.model.columns import OF_LABELS, proba_names
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.manifest import Manifest
 from bknn_dask.progress import Progress
@@ -16,6 +19,8 @@ OUTLIERS = 15
 REACHED = 0.1
 """A row has reached the truncation if P(k >= m) is over this."""
 SURE = 0.9
+
+Topic = Literal["predictions", "confidence", "posterior", "truncation", "labels"]
 
 
 class Reservoir:
@@ -64,26 +69,45 @@ class Digest:
         """The mean over the scored rows."""
         return self._posterior_sum / max(self.scored, 1)
 
+    def lacks(self, topic: Topic) -> list[str]:
+        """The columns that a topic needs, and that the job omitted."""
+        answer = list(proba_names(self.classes)) or ["prediction"]
+        doubt = answer if self.classes else ["prediction_sd"]
+        needs = {
+            "predictions": answer,
+            "confidence": doubt,
+            "posterior": ["k_posterior"],
+            "truncation": ["k_tail"],
+            "labels": ["prediction", *answer, *doubt, "label", *OF_LABELS],
+        }
+        omitted = self.manifest.job.options.get("omit", ())
+        return [name for name in dict.fromkeys(needs[topic]) if name in omitted]
+
     def add(self, batch: pa.RecordBatch) -> None:
-        posteriors = batch["k_posterior"].flatten().to_numpy().reshape(-1, self.m + 1)
-        if not len(posteriors):
-            return
-        self._posterior_sum += posteriors.sum(axis=0, dtype=float)
-        rows = pa.Table.from_batches([batch]).drop_columns("k_posterior")
+        rows = pa.Table.from_batches([batch])
+        if not self.lacks("posterior"):
+            posteriors = batch["k_posterior"].flatten().to_numpy().reshape(-1, self.m + 1)
+            self._posterior_sum += posteriors.sum(axis=0, dtype=float)
+            rows = rows.drop_columns("k_posterior")
         rows = rows.filter(rows["error"].is_null())
+        if not len(rows):
+            return
         self.scored += len(rows)
-        truncated = numbers(rows, "k_tail") > REACHED
+        truncated = np.zeros(len(rows), bool)
+        if not self.lacks("truncation"):
+            truncated = numbers(rows, "k_tail") > REACHED
         self.truncated += int(truncated.sum())
-        if self.classes:
+        if not self.classes:
+            shown = {"prediction": "prediction", "sd": "prediction_sd"}
+            there = self.manifest.result_columns
+            if columns := {key: numbers(rows, n) for key, n in shown.items() if n in there}:
+                self.sample.add(**columns)
+        elif not self.lacks("predictions"):
             proba = probabilities(rows, self.classes)
             self.predicted += np.bincount(proba.argmax(axis=1), minlength=len(self.classes))
             self.truncated_but_sure += int((truncated & (proba.max(axis=1) >= SURE)).sum())
             self.sample.add(confidence=proba.max(axis=1))
-        else:
-            self.sample.add(
-                prediction=numbers(rows, "prediction"), sd=numbers(rows, "prediction_sd")
-            )
-        if "log_predictive" in self.manifest.result_columns:
+        if "log_predictive" in self.manifest.result_columns and not self.lacks("labels"):
             self._add_labelled(rows.filter(rows["log_predictive"].is_valid()))
 
     def errors(self, rows: pa.Table) -> Floats:
@@ -95,7 +119,8 @@ class Digest:
     def _add_labelled(self, rows: pa.Table) -> None:
         if not len(rows):
             return
-        self.scores.add_results(rows, self.classes)
+        results = [name for name in self.manifest.result_columns if name != "k_posterior"]
+        self.scores.add_results(rows.select(results), self.classes)
         shown = {"error": self.errors(rows), "max_likelihood": numbers(rows, "max_likelihood")}
         if not self.classes:
             shown["sd"] = numbers(rows, "prediction_sd")
@@ -111,7 +136,8 @@ def summarise(output: Location, progress: Progress | None = None) -> Digest:
     """Read an output folder once, for any number of plots."""
     folder = OutputFolder(output)
     digest, done = Digest(folder.manifest()), 0
-    size, total = batch_rows(8 * (digest.m + len(digest.classes))), digest.manifest.rows
+    listed = 4 * digest.manifest.job.options.get("neighbor_rows", 0)
+    size, total = batch_rows(8 * (digest.m + len(digest.classes) + listed)), digest.manifest.rows
     for batch in folder.batches(sorted(digest.manifest.parts), rows=size):
         digest.add(batch)
         done += len(batch)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,15 +13,18 @@ from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
 from bknn_dask.features.unseen import Unseen
 from bknn_dask.model.model import Model
+from bknn_dask.model.promise import LEAST_PROBABILITY
+from bknn_dask.model.scoring import weighted
 from bknn_dask.neighbors.ties import hash_rows
 from bknn_dask.output.manifest import MOST_REASONS, OTHER_REASONS
 from bknn_dask.posterior.likelihoods.guided_categorical import softmax
 from bknn_dask.report.baseline import MOST_K, PlainKNN
 from bknn_dask.report.inputs import Inputs, as_model, interval_for
-from bknn_dask.report.metrics import LEAST_PROBABILITY, Scores, Terms, finite
+from bknn_dask.report.metrics import Scores, Terms, finite
+from bknn_dask.report.ranking import Ranking
 from bknn_dask.settings.job import ColumnSettings, CoreSettings
 from bknn_dask.storage import Location
-from bknn_dask.values.names import find_column, shown
+from bknn_dask.values.names import shown
 
 Figures = dict[str, float | None]
 
@@ -98,7 +101,7 @@ def evaluate(
     model = as_model(model)
     labels, interval = asked.labels or model.target.name, interval_for(model, asked.interval)
     source = Inputs.of(inputs, model, labels, reading)
-    ours, plain = Scores(), None
+    ours, plain = Scores(ranking=Ranking()), None
     theirs, guided = _Rival(), _Rival()
     left_out: Counter[str] = Counter()
     unseen = familiar = 0
@@ -114,13 +117,15 @@ def evaluate(
             if len(reasons) < len(table):
                 plain = plain or PlainKNN(model, cores)
                 usable = judged.to_numpy()
-                known = model.target.encode(table[find_column(table.column_names, labels)])[usable]
+                queries = model.queries(table, labels)
+                features, known = queries.features[usable], cast(Floats, queries.labels)[usable]
                 terms = ours.add_results(results.filter(judged), model.target.class_names)
-                features: Floats = model.encoding.encode(table)[0][usable]
                 new_levels.see_levels(model.encoding, table.filter(judged), features)
                 theirs.compare(terms, plain.judge(theirs.scores, features, known, interval))
-                if guide := model.predictor.guide:
-                    guided.compare(terms, _judge_guide(guided.scores, guide(features), known))
+                said = None if queries.guide is None else queries.guide[usable]
+                said = model.predictor.guide(features) if model.predictor.guide else said
+                if said is not None:
+                    guided.compare(terms, _judge_guide(guided.scores, said, known, model))
                 unseen += int((known < 0).sum()) if model.target.class_names else 0
                 rows = hash_rows([*features.T, known.astype(float)])
                 familiar += int(np.isin(rows, training_rows).sum())
@@ -155,7 +160,7 @@ class _Rival:
     """Another method's scores, and how far they lie from ours row by row."""
 
     def __init__(self) -> None:
-        self.scores = Scores()
+        self.scores = Scores(ranking=Ranking())
         self._squares: dict[str, float] = defaultdict(float)
 
     def compare(self, ours: Terms, theirs: Terms) -> None:
@@ -163,8 +168,10 @@ class _Rival:
             self._squares[name] += float(((ours[name] - values) ** 2).sum())
 
     def standard_errors(self, ours: Scores) -> Figures:
+        both = ours.figures(), self.scores.figures()
+
         def of(name: str) -> float | None:
-            first, second = ours.figures()[name], self.scores.figures()[name]
+            first, second = (figures[name] for figures in both)
             if first is None or second is None or ours.rows < 2:
                 return None
             variance = max(self._squares[name] / ours.rows - (first - second) * (first - second), 0)
@@ -173,11 +180,11 @@ class _Rival:
         return {name: of(name) for name in _COMPARED if name in self._squares}
 
 
-def _judge_guide(scores: Scores, said: Floats, labels: Floats) -> Terms:
+def _judge_guide(scores: Scores, said: Floats, labels: Floats, model: Model) -> Terms:
     """For a number the guide has no distribution, so only its errors count."""
-    if said.shape[1] == 1:
+    if not model.target.class_names:
         return scores.add_numbers(labels, said[:, 0], None)
-    return scores.add_classes(softmax(said), labels.astype(int))
+    return scores.add_classes(weighted(softmax(said), model.class_weights), labels.astype(int))
 
 
 def _count(counts: Counter[str], reasons: list[str]) -> None:

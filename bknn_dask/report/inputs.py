@@ -42,11 +42,8 @@ class Inputs:
 
     @classmethod
     def of(cls, inputs: Any, model: Model, labels: str | None, settings: Mapping[str, Any]) -> Self:
-        kinds = model.encoding.kinds
-        if labels is not None:
-            kinds = {labels: model.target.kind} | kinds
         reading = TableSettings.parse(settings).with_marks(model.encoding.na_values)
-        request = tables.Request(kinds, settings=reading)
+        request = tables.Request(model.reads(labels), settings=reading)
         size = model.batch_rows
         if not isinstance(inputs, str | os.PathLike | list | tuple):
             return cls(request, size, table=_unmarked(to_arrow(inputs), reading.na_values))

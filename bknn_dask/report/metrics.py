@@ -11,10 +11,14 @@ import pyarrow.compute as pc
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.model.columns import proba_names
+from bknn_dask.model.promise import LEAST_PROBABILITY
+from bknn_dask.report.ranking import Ranking
 
-LEAST_PROBABILITY = float(np.finfo(float).eps)  # as scikit-learn's log loss clips
 TITLES = {
     "error": "Error",
+    "balanced_accuracy": "Balanced accuracy",
+    "roc_auc": "Area under ROC",
+    "average_precision": "Area under PR",
     "log_loss": "Log loss",
     "brier": "Brier score",
     "calibration_error": "Calibration error",
@@ -35,7 +39,7 @@ def worded(name: str, value: float | None) -> str:
     """A metric's value for a person."""
     if value is None:
         return "n/a"
-    if name in ("error", "calibration_error", "coverage"):
+    if name in ("error", "balanced_accuracy", "calibration_error", "coverage"):
         return f"{value:.2%}"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:#.4g}"
 
@@ -66,15 +70,17 @@ class Scores:
     rows: int = 0
     ruled_out: int = 0
     """Rows whose true class was given no probability."""
+    ranking: Ranking | None = None
+    """For the figures that need memory for every row."""
     _sums: dict[str, float] = field(default_factory=dict)
     _bins: Floats = field(default_factory=lambda: np.zeros((3, _BINS)))  # rows, said, happened
 
     def add_results(self, results: pa.Table, classes: Sequence[str]) -> Terms:
-        """Add rows of the output that were scored and have a label."""
+        """Add result columns, with no kept ones, of rows that were scored and have a label."""
         if classes:
             return self.add_classes(probabilities(results, classes), class_codes(results, classes))
         names = ["label", "prediction", "log_predictive"]
-        names += ["lower", "upper"] if "lower" in results.column_names else []
+        names += ["lower", "upper"] if {"lower", "upper"} <= set(results.column_names) else []
         return self.add_numbers(*(numbers(results, name) for name in names))
 
     def add_classes(self, proba: Floats, codes: Integers) -> Terms:
@@ -83,6 +89,8 @@ class Scores:
         said, happened = (proba[:, 1], codes == 1) if two else (proba.max(axis=1), right)
         bins = np.searchsorted(np.linspace(0, 1, _BINS + 1)[1:-1], said)
         self._bins += [np.bincount(bins, weights, _BINS) for weights in (None, said, happened)]
+        if self.ranking:
+            self.ranking.add(proba, codes)
         self.ruled_out += int((true < LEAST_PROBABILITY).sum())
         return self._add(
             error=1.0 - right,
@@ -114,6 +122,7 @@ class Scores:
         means = {name: total / self.rows for name, total in self._sums.items()}
         if "error" in means:
             means["calibration_error"] = np.abs(self._bins[1] - self._bins[2]).sum() / self.rows
+            means |= self.ranking.figures() if self.ranking else {}
         elif means:
             means["root_mean_squared_error"] = means["mean_squared_error"] ** 0.5
         return {name: finite(means[name]) for name in TITLES if name in means}

@@ -18,10 +18,12 @@ def _is_number(value: Any) -> bool:
 
 
 def _split_commas(value: Any) -> Any:
+    if isinstance(value, float):
+        return [value]
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
-def _split_pairs(value: Any) -> Any:
+def split_pairs(value: Any) -> Any:
     pairs = [value] if isinstance(value, str) else value
     if not isinstance(pairs, list | tuple):
         return value
@@ -33,7 +35,7 @@ def _split_pairs(value: Any) -> Any:
 CommaSeparated = BeforeValidator(_split_commas)
 """Lets a tuple be given as `a,b`."""
 
-NameValuePairs = BeforeValidator(_split_pairs)
+NameValuePairs = BeforeValidator(split_pairs)
 """Lets a dict be given as `["a=1", "b=2"]`, as a repeated flag gives it."""
 
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if _is_number(name) else name)]

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from bknn_dask.errors import InputError
-from bknn_dask.settings.base import Name, Names, Settings, check_names
+from bknn_dask.limits import MAX_NEIGHBORS
+from bknn_dask.settings.base import CommaSeparated, Name, Names, Settings, check_names
 from bknn_dask.settings.model import ModelSettings
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.spelling import spelled
@@ -25,6 +26,12 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | os.PathLike) else value
 
 
+def _as_set(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """So that their order does not make a different job."""
+    return tuple(sorted(set(values)))
+
+
+_Level = Annotated[float, Field(ge=1e-9, le=1 - 1e-9)]
 _Location = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
 
 
@@ -49,6 +56,18 @@ class ColumnSettings(Settings):
     )
     interval: float | None = Field(
         None, gt=0, lt=1, description="Adds a central predictive interval with this probability."
+    )
+    quantiles: Annotated[tuple[_Level, ...], CommaSeparated, AfterValidator(_as_set)] = Field(
+        (), description="Adds these quantiles of the predictive distribution, such as 0.1,0.5."
+    )
+    neighbor_rows: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_NEIGHBORS,
+        description="Adds the row numbers and distances of this many nearest training rows.",
+    )
+    omit: Annotated[Names, AfterValidator(_as_set)] = Field(
+        (), description="Result columns to leave out, such as k_posterior."
     )
 
 

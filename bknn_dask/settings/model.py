@@ -1,11 +1,19 @@
 """The settings that define a model."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from bknn_dask.limits import MAX_NEIGHBORS
-from bknn_dask.settings.base import CommaSeparated, Name, Names, NameValuePairs, Settings
+from bknn_dask.settings.base import (
+    CommaSeparated,
+    Name,
+    Names,
+    NameValuePairs,
+    Settings,
+    split_pairs,
+)
 from bknn_dask.spelling import option, spelled
 
 Task = Literal["classification", "regression"]
@@ -27,6 +35,13 @@ Missing = Literal["skip", "impute", "learn"]
 Copies = Literal["once", "each"]
 _PriorValue = Annotated[float, Field(allow_inf_nan=True)]  # the likelihood checks its own keys
 _Weight = Annotated[float, Field(ge=0, le=1e12)]
+_ClassWeight = Annotated[float, Field(ge=1e-12, le=1e12)]
+
+
+def _balanced_or_pairs(value: Any) -> Any:
+    if isinstance(value, Mapping):  # whose keys may be the classes themselves
+        return {str(name): weight for name, weight in value.items()}
+    return "balanced" if value in ("balanced", ["balanced"], ("balanced",)) else split_pairs(value)
 
 
 class ModelSettings(Settings):
@@ -55,6 +70,11 @@ class ModelSettings(Settings):
         description="The global model on which each query's prior is centred. auto takes the "
         "cheapest that held-out rows cannot tell from the best, and means none once a likelihood, "
         "a hazard or a prior is given.",
+    )
+    guide_columns: Names = Field(
+        (),
+        description="Columns that hold your own model's prediction, or its probability for each "
+        "class, to serve as the guide. In the training table they must be out of fold.",
     )
     prior: Annotated[dict[str, _PriorValue], NameValuePairs] = Field(
         {}, description="A setting of the likelihood's prior, in the target's units."
@@ -118,6 +138,18 @@ class ModelSettings(Settings):
         description="Whether a training row that was copied counts as one neighbour, or each "
         "copy does. Default: once, unless a hazard is given.",
     )
+    holdout_by: Name | None = Field(
+        None,
+        description="Hold out together the training rows that share this column's value, or for a "
+        "date or a time, whole periods. It is a feature only if it is named as one.",
+    )
+    class_weight: Annotated[
+        dict[str, _ClassWeight] | Literal["balanced"], BeforeValidator(_balanced_or_pairs)
+    ] = Field(
+        {},
+        description="Multiplies a class's probability, and so can change the prediction. The word "
+        "balanced weighs each class by how rare it is.",
+    )
 
     @property
     def implied_task(self) -> Task | None:
@@ -133,7 +165,12 @@ class ModelSettings(Settings):
 
     @property
     def names_guide(self) -> bool:
-        return self.guide not in ("auto", "none")
+        return self.guide not in ("auto", "none") or bool(self.guide_columns)
+
+    @property
+    def side_columns(self) -> tuple[str, ...]:
+        """The columns that a fit reads, but not as features or as the target."""
+        return (*self.guide_columns, *filter(None, [self.holdout_by]))
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -152,10 +189,12 @@ class ModelSettings(Settings):
             raise ValueError(f"{spelled('run_length_table')} must add up to 1, not {sum(table):g}.")
         if self.hazard_distance_rate and (table or shape is not None):
             raise ValueError(f"{spelled('hazard_distance_rate')} cannot be used with run lengths.")
+        guide = option("guide_columns") if self.guide_columns else option("guide", self.guide)
+        if self.guide_columns and self.guide != "auto":
+            raise ValueError(f"{guide} is the guide: leave out {option('guide', self.guide)}.")
         if self.names_guide and self.likelihood not in (None, "categorical", "normal"):
             raise ValueError(
-                f"{option('guide', self.guide)} needs the likelihood categorical or normal, "
-                f"not {self.likelihood}."
+                f"{guide} needs the likelihood categorical or normal, not {self.likelihood}."
             )
         if self.scaling == "curves" and (self.feature_weight or self.metric != "euclidean"):
             raise ValueError(

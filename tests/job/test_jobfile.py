@@ -171,10 +171,14 @@ def test_the_local_examples_run_after_the_demo(tmp_path, monkeypatch):
     assert bknn("demo", "--rows", 400).exit_code == 0
     assert bknn_json("run", "jobs/local.toml")["rows"] == 400
     assert "outlier_probability" in pq.read_table("bknn-demo/labelled-scores").column_names
-    assert bknn_json("run", "jobs/nightly.toml")["new_rows"] == 400
-    shutil.copy("bknn-demo/ripley-targets/part-0.parquet", "bknn-demo/ripley-targets/new.parquet")
-    last_line = bknn("run", "jobs/nightly.toml").stderr.splitlines()[-1]
-    assert json.loads(last_line)["summary"]["new_rows"] == 100
+    april = bknn_json("run", "jobs/nightly.toml")
+    assert (april["new_rows"], april["drifted"]) == (360, False)
+    assert april["measured"] == pytest.approx(april["promised"], rel=0.15)
+    shutil.copy("bknn-demo/deliveries/2031-05.parquet", "bknn-demo/deliveries/months")
+    may = json.loads(bknn("run", "jobs/nightly.toml").stderr.splitlines()[-1])["summary"]
+    assert (may["new_rows"], may["drifted_features"]) == (372, ["km"])
+    columns = set(pq.read_table("bknn-demo/nightly-scores").column_names)
+    assert {"quantile_0.9", "neighbor_rows"} <= columns and "k_posterior" not in columns
 
 
 NAMES = st.sampled_from([*(name for g in JOB_GROUPS for name in g.model_fields), "date", "x.y"])

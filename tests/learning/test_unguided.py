@@ -39,7 +39,9 @@ def test_noise_features_are_dropped_and_a_smooth_target_gets_planes(learned):
 
 def test_learning_disables_no_output(learned):
     found = learned.predict(TEST, labels="y", interval=0.9)
-    assert learned.settings.outlier_prior >= 1e-4
+    wrong = TEST.set_column(TEST.column_names.index("y"), "y", pa.array(column(TEST, "y") + 3))
+    assert np.median(column(learned.predict(wrong, labels="y"), "outlier_probability")) > 0.5
+    assert np.median(column(found, "outlier_probability")) < 0.01
     assert found["prediction_sd"].null_count == 0
     covered = (column(found, "lower") <= column(TEST, "y")) & (
         column(TEST, "y") <= column(found, "upper")

@@ -39,7 +39,8 @@ def prior_of_cutting(hazard, distances):
             return at_least[lengths[0] - 1] * np.prod(exactly[lengths[1:-1] - 1]) * farthest
 
         return by_length
-    h = 1 - (1 - hazard.hazard) * np.exp(-hazard.distance_rate * np.diff(distances))
+    goes_on = (1 - hazard.hazard) * np.exp(-hazard.distance_rate * np.diff(distances))
+    h = 1 - goes_on * np.where((distances[:-1] == 0) & (distances[1:] > 0), hazard.match, 1)
 
     def by_gap(lengths):
         return np.where(np.isin(np.arange(1, len(distances)), lengths.cumsum()), h, 1 - h).prod()

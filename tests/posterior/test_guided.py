@@ -1,5 +1,7 @@
 """With a prior for each query, the posterior is still the sum over every way to cut."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -16,7 +18,7 @@ K = np.arange(M + 1)
 SHARED = {"unit_distance": 0.4, "strength_growth": 1.3, "match": 0.1}
 HAZARDS = [
     Hazard(0.2, 0.03, far_is_outlier=False),
-    Hazard(0.1, 0.03, 2.5, far_is_outlier=False),
+    Hazard(0.1, 0.03, 2.5, far_is_outlier=False, match=0.1),
     Hazard(0.25, 0.03, shape=10, far_is_outlier=False),
 ]
 
@@ -34,6 +36,7 @@ def grown(value, power, nearest):
 
 def enumerated(log_marginal, distances, hazard):
     """The oracle lets the rate count before the first neighbour, so it is put at 0."""
+    hazard = replace(hazard, match=1) if distances[0] else hazard
     return enumerate_k(log_marginal, distances - distances[0], hazard)
 
 

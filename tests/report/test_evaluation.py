@@ -40,7 +40,10 @@ def class_figures(truth, proba):
     observed, predicted = calibration_curve(happened, said, n_bins=10)
     sizes = np.unique(np.digitize(said, np.linspace(0, 1, 11)[1:-1], True), return_counts=True)[1]
     briers = [metrics.brier_score_loss(truth == each, proba[:, each]) for each in classes]
+    areas = {"roc_auc": metrics.roc_auc_score, "average_precision": metrics.average_precision_score}
     return {
+        **{name: area(truth, said) for name, area in areas.items() if two},
+        "balanced_accuracy": metrics.balanced_accuracy_score(truth, proba.argmax(axis=1)),
         "error": 1 - metrics.accuracy_score(truth, proba.argmax(axis=1)),
         "log_loss": metrics.log_loss(truth, proba, labels=classes),
         "brier": briers[1] if two else sum(briers),

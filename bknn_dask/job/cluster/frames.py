@@ -33,5 +33,5 @@ def score_lazily(frame: Any, model: Model | storage.Location, columns: ColumnSet
 def _score_partition(frame: Any, model: Model, columns: ColumnSettings) -> Any:
     table = to_arrow(frame)
     with serial_blas():
-        results = model.score_table(table, labels=columns.labels, interval=columns.interval)
+        results = model.score_table(table, **dict(columns))
     return as_partition(frame, table, columns.keep, results)

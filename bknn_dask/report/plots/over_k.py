@@ -33,7 +33,7 @@ def posterior(explanation: Explanation, ax: Axes | None = None) -> Axes:
 
 def mean_posterior(output: Digest | Location, ax: Axes | None = None) -> Axes:
     """The posterior over k, averaged over an output folder's rows, beside the prior."""
-    digest, ax = digest_of(output), axes(ax)
+    digest, ax = digest_of(output, "posterior"), axes(ax)
     _, top = _distributions(ax, digest.k_prior, digest.k_posterior, "Mean posterior")
     ticks = _percents(top)
     ax.set_yticks(list(ticks), list(ticks.values()))

@@ -8,29 +8,32 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from bknn_dask.arrays import Floats
 from bknn_dask.errors import InputError
-from bknn_dask.report.digest import Digest, summarise
+from bknn_dask.report.digest import Digest, Topic, summarise
 from bknn_dask.report.drawing import BLUE, GREY, RED, axes, legend_above, literal
 from bknn_dask.report.metrics import numbers
 from bknn_dask.spelling import option
 from bknn_dask.storage import Location
+from bknn_dask.values.names import listed
 
 MOST_DOTS = 2_000
 _MOST_BARS = 12
 _FAINTEST = 1e-12  # of the highest likelihood
 
 
-def digest_of(output: Digest | Location, *, labelled: bool = False) -> Digest:
+def digest_of(output: Digest | Location, topic: Topic) -> Digest:
     digest = output if isinstance(output, Digest) else summarise(output)
     if not digest.scored:
         raise InputError("The output has no scored rows to plot.")
-    if labelled and not digest.scores.rows:
+    if omitted := digest.lacks(topic):
+        raise InputError(f"This plot needs {listed(omitted)}, which {option('omit')} left out.")
+    if topic == "labels" and not digest.scores.rows:
         raise InputError(f"This plot needs true labels: score with {option('labels')}.")
     return digest
 
 
 def predictions(output: Digest | Location, ax: Axes | None = None) -> Axes:
     """How many rows got each class, or a histogram of the predicted numbers."""
-    digest, ax = digest_of(output), axes(ax)
+    digest, ax = digest_of(output, "predictions"), axes(ax)
     if not digest.classes:
         _histogram(ax, digest.sample["prediction"])
         ax.set_xlabel(f"Predicted {literal(digest.target)}")
@@ -52,7 +55,7 @@ def predictions(output: Digest | Location, ax: Axes | None = None) -> Axes:
 
 def confidence(output: Digest | Location, ax: Axes | None = None) -> Axes:
     """A histogram of the predicted class's probability, or of the predictive standard deviation."""
-    digest, ax = digest_of(output), axes(ax)
+    digest, ax = digest_of(output, "confidence"), axes(ax)
     if digest.classes:
         _histogram(ax, digest.sample["confidence"], (min(1 / len(digest.classes), 0.5), 1))
         ax.set_xlabel("Probability of the predicted class")
@@ -84,7 +87,7 @@ def _nothing(ax: Axes) -> Axes:
 
 def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
     """What the model said against what happened, in groups of rows. The diagonal is ideal."""
-    digest, ax = digest_of(output, labelled=True), axes(ax)
+    digest, ax = digest_of(output, "labels"), axes(ax)
     if digest.classes:
         bins = digest.scores.calibration()
         rows, said, happened = ([b[n] for b in bins] for n in ("rows", "predicted", "observed"))
@@ -111,7 +114,7 @@ def calibration(output: Digest | Location, ax: Axes | None = None) -> Axes:
 
 def likelihood_against_error(output: Digest | Location, ax: Axes | None = None) -> Axes:
     """The true label's highest likelihood at any k, against the error. Outliers lie low."""
-    digest, ax = digest_of(output, labelled=True), axes(ax)
+    digest, ax = digest_of(output, "labels"), axes(ax)
     assert digest.outliers is not None
     dots = [digest.labelled_sample[name][:MOST_DOTS] for name in ("error", "max_likelihood")]
     if not np.isfinite(dots[0]).any():

@@ -1,0 +1,50 @@
+"""The groups of training rows that are held out together."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.errors import InputError
+from bknn_dask.spelling import option
+from bknn_dask.values.guessing import guess_kind
+from bknn_dask.values.kinds import Column, kind_of, plain
+from bknn_dask.values.names import shown
+from bknn_dask.values.numbers import as_numbers
+from bknn_dask.values.text import as_text
+
+PERIODS = 5
+
+
+def find_groups(name: str, column: Column, as_levels: bool, notes: list[str]) -> Integers:
+    """A number for each row, the same in any order of the rows. Rows with no value share one."""
+    asked, kind = f"{option('holdout_by')} {shown(name)}", kind_of(column.type)
+    if kind in (None, "list"):
+        raise InputError(f"{asked} needs ids, names or dates, and it holds {column.type}.")
+    kind = guess_kind(as_text(column)) if kind == "text" else kind
+    if is_time := kind in ("date", "time") and not as_levels:
+        values = pa.array(_periods(as_numbers(column, kind).values), from_pandas=True)
+    else:
+        values = plain(column) if pa.types.is_integer(column.type) else as_text(column)
+    levels = values.unique().drop_null().sort()
+    if len(levels) < 2:
+        raise InputError(
+            f"{asked} makes a single group of the usable rows, so none would be left to learn from."
+        )
+    notes.append(
+        f"Rows were held out by {shown(name)}, in {len(levels):,} "
+        f"{'periods' if is_time else 'groups'}."
+        + f" Those with no value ({values.null_count:,}) make one more."
+        * bool(values.null_count)
+    )
+    return pc.index_in(values, levels).fill_null(len(levels)).to_numpy().astype(np.int64)
+
+
+def _periods(times: Floats) -> Floats:
+    """Stretches of time with about as many rows in each. Equal times stay together."""
+    known = np.isfinite(times)
+    _, which, counts = np.unique(times[known], return_inverse=True, return_counts=True)
+    middles = (counts.cumsum() - counts / 2) / max(counts.sum(), 1)
+    periods = np.full(len(times), np.nan)
+    periods[known] = which if len(counts) <= PERIODS else np.floor(PERIODS * middles)[which]
+    return periods
