@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -26,7 +27,9 @@ _LONG_TAIL = 0.25  # of the last entry's mean: with more, a larger m is tried
 _CLEAR_GAIN = 4.0  # in nats over the held-out rows
 _OUTLIERS_SHARE = 0.05  # of the squared error: the most variance that k = 0 must add
 _INTERVAL_WEIGHT = 2
-_FEWEST_MATCHES, _MATCHES = 8, (1, 0.5, 0.3, 0.1, 0.03, 0.01)
+_NEAREST_SHARE = 0.01
+_FEWEST_MATCHES, _ROWS_TO_RULE_OUT_CHANCE = 8, 200
+_MATCHES = {"match": (1, 0.3, 0.1, 0.03, 0.01), "past_match": (1, 0.3, 0.03, 1e-3, 1e-6)}
 _DRIFTS = {"guide_power": 0.1, "prior_power": 0.5, "sharpness": 0.5, "scale": 3}
 """How far a number may be expected to stray from its start, in logs if positive. Default: 1.5."""
 
@@ -49,6 +52,8 @@ class GuidedTuning:
         unit = float(np.median(nearest[nearest > 0])) if nearest.any() else 0.0
         unit = unit or float(self.found.distances[:, -1].mean()) or 1.0
         numbers = {"unit_distance": max(unit, 1e-150)}
+        # The powers of nearness are learned where there are rows, and are no guide to nearer ones.
+        numbers["least_distance"] = min(float(np.quantile(nearest, _NEAREST_SHARE)) / unit, 1)
         if self.even_runs:
             numbers["hazard"] = _EVEN_HAZARD
         elif not given.states_hazard:
@@ -181,7 +186,12 @@ class GuidedTuning:
         """Learn how far to trust an exact match, from the rows that have one. No other moves."""
         natural = np.flatnonzero(self.found.distances[:, 0] == 0)
         copied = np.intersect1d(copied, self.held_out.rows)
-        if "match" in self.problem.given.prior or len(natural) + len(copied) < _FEWEST_MATCHES:
+        keys = [key for key in _MATCHES if key not in self.problem.given.prior]
+        if len(natural) + len(copied) < _FEWEST_MATCHES:
+            # If rows are never alike by chance, a query that equals one is most likely that row.
+            is_sure = not len(natural) and self.held_out.count >= _ROWS_TO_RULE_OUT_CHANCE
+            if is_sure and "past_match" in keys:
+                return with_numbers(parameters, {"past_match": min(_MATCHES["past_match"])})
             return parameters
         found = [self.found.some(natural, parameters.m)]
         if len(copied):
@@ -191,8 +201,9 @@ class GuidedTuning:
         neighbors = Neighbors.joined(found)
 
         def loss(trial: Parameters) -> float:
-            pull = math.log(trial.prior["match"]) ** 2 / 8 / matched.count
+            pull = sum(math.log(trial.prior[key]) ** 2 for key in keys) / 8 / matched.count
             return matched.score(trial, neighbors).loss(PRIOR_SHARE) + pull
 
-        trials = [with_numbers(parameters, {"match": match}) for match in _MATCHES]
+        grid = product(*(_MATCHES[key] for key in keys))
+        trials = (with_numbers(parameters, dict(zip(keys, each, strict=True))) for each in grid)
         return min(trials, key=loss)

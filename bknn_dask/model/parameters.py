@@ -87,7 +87,7 @@ class Parameters:
             self.run_length_table,
             self.run_start == "fresh",
             far_is_outlier=not self.is_guided,
-            match=self.prior.get("match", 1.0) ** 2 if self.is_guided else 1.0,
+            past_match=self.prior.get("past_match", 1.0),
         )
 
     def family(self) -> Family:

@@ -5,8 +5,15 @@ import numpy as np
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.posterior.likelihood import POSITIVE, GuidedPredictive, Neighbors, Prior, Range
 
-KEYS: dict[str, Range] = {"unit_distance": POSITIVE, "strength_growth": (-8, 8), "match": (1e-6, 1)}
-DEFAULTS = {"unit_distance": 1.0, "strength_growth": 0.5, "match": 1.0}
+KEYS: dict[str, Range] = {
+    "unit_distance": POSITIVE,
+    "least_distance": (0, 10),
+    "strength_growth": (-8, 8),
+    "match": (1e-6, 1),
+    "past_match": (1e-12, 1),
+}
+DEFAULTS = {"unit_distance": 1.0, "least_distance": 0.0, "strength_growth": 0.5}
+DEFAULTS |= {"match": 1.0, "past_match": 1.0}
 SEARCH: dict[str, Range] = {"strength_growth": (-1, 5)}
 _NEAREST, _FARTHEST = 0.02, 10
 
@@ -14,7 +21,8 @@ _NEAREST, _FARTHEST = 0.02, 10
 def by_nearness(value: float | Floats, power: float, prior: Prior, neighbors: Neighbors) -> Floats:
     """`value` for each query, grown by a power of its distance to the nearest training row."""
     nearest = neighbors.distances[:, 0]
-    relative = np.minimum(_NEAREST + nearest / prior["unit_distance"], _FARTHEST)
+    relative = np.maximum(nearest / prior["unit_distance"], prior["least_distance"])
+    relative = np.minimum(_NEAREST + relative, _FARTHEST)
     return value * relative**power * np.where(nearest == 0, prior["match"], 1)
 
 

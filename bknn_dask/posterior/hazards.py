@@ -41,7 +41,7 @@ class Hazard:
     table: tuple[float, ...] = ()
     fresh: bool = False
     far_is_outlier: bool = True  # whether the distance rate holds before the first neighbour too
-    match: float = 1.0  # with a distance rate, multiplies a run's chance of passing exact matches
+    past_match: float = 1.0  # with a distance rate, multiplies a run's chance to go past matches
 
     def cuts(self, distances: Floats) -> Cuts:
         """For queries whose neighbours lie at `distances` (queries, m)."""
@@ -51,8 +51,8 @@ class Hazard:
             return Cuts(reaches, ends, np.empty((0, m)), np.full(count, self.outlier_prior))
         spans = np.diff(distances, axis=1, append=distances[:, -1:])
         exponents = np.minimum(self.distance_rate * spans, _LARGEST_EXPONENT)
-        if self.match < 1:
-            exponents -= math.log(self.match) * ((distances == 0) & (spans > 0))
+        if self.past_match < 1:
+            exponents -= math.log(self.past_match) * ((distances == 0) & (spans > 0))
         boosts = np.log(_widen(self.hazard, exponents) / self.hazard) + exponents
         outlier = _widen(
             self.outlier_prior, self.distance_rate * self.far_is_outlier * distances[:, 0]

@@ -40,7 +40,7 @@ def prior_of_cutting(hazard, distances):
 
         return by_length
     goes_on = (1 - hazard.hazard) * np.exp(-hazard.distance_rate * np.diff(distances))
-    h = 1 - goes_on * np.where((distances[:-1] == 0) & (distances[1:] > 0), hazard.match, 1)
+    h = 1 - goes_on * np.where((distances[:-1] == 0) & (distances[1:] > 0), hazard.past_match, 1)
 
     def by_gap(lengths):
         return np.where(np.isin(np.arange(1, len(distances)), lengths.cumsum()), h, 1 - h).prod()

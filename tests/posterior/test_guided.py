@@ -15,10 +15,10 @@ from tests.posterior.oracle import enumerate_k
 
 QUERIES, M = 11, 7
 K = np.arange(M + 1)
-SHARED = {"unit_distance": 0.4, "strength_growth": 1.3, "match": 0.1}
+SHARED = {"unit_distance": 0.4, "strength_growth": 1.3, "match": 0.1, "least_distance": 0.3}
 HAZARDS = [
     Hazard(0.2, 0.03, far_is_outlier=False),
-    Hazard(0.1, 0.03, 2.5, far_is_outlier=False, match=0.1),
+    Hazard(0.1, 0.03, 2.5, far_is_outlier=False, past_match=0.1),
     Hazard(0.25, 0.03, shape=10, far_is_outlier=False),
 ]
 
@@ -31,12 +31,12 @@ def draw(random, labels, guide, shifts=None):
 
 
 def grown(value, power, nearest):
-    return value * min(0.02 + nearest / 0.4, 10) ** power * (0.1 if nearest == 0 else 1)
+    return value * min(0.02 + max(nearest / 0.4, 0.3), 10) ** power * (0.1 if nearest == 0 else 1)
 
 
 def enumerated(log_marginal, distances, hazard):
     """The oracle lets the rate count before the first neighbour, so it is put at 0."""
-    hazard = replace(hazard, match=1) if distances[0] else hazard
+    hazard = replace(hazard, past_match=1) if distances[0] else hazard
     return enumerate_k(log_marginal, distances - distances[0], hazard)
 
 
