@@ -71,7 +71,7 @@ PARTS: dict[str, Callable[[argparse.Namespace], None]] = {"flights": flights, "s
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Some of {', '.join(PARTS)}. Default: all.")
-    parser.add_argument("--months", nargs="+", type=int, default=[3, 5, 7, 9, 11])
+    parser.add_argument("--months", nargs="+", type=int, default=list(range(3, 13)))
     parser.add_argument("--tables", nargs="+", help="Only these, of `suite`.")
     arguments = parser.parse_args()
     print_machine()

@@ -21,9 +21,9 @@ def find_groups(name: str, column: Column, as_levels: bool, notes: list[str]) ->
     asked, kind = f"{option('holdout_by')} {shown(name)}", kind_of(column.type)
     if kind in (None, "list"):
         raise InputError(f"{asked} needs ids, names or dates, and it holds {column.type}.")
-    kind = guess_kind(as_text(column)) if kind == "text" else kind
-    if is_time := kind in ("date", "time") and not as_levels:
-        values = pa.array(_periods(as_numbers(column, kind).values), from_pandas=True)
+    times = None if as_levels else times_in(column)
+    if times is not None:
+        values = pa.array(periods_of(times), from_pandas=True)
     else:
         values = plain(column) if pa.types.is_integer(column.type) else as_text(column)
     levels = values.unique().drop_null().sort()
@@ -33,14 +33,20 @@ def find_groups(name: str, column: Column, as_levels: bool, notes: list[str]) ->
         )
     notes.append(
         f"Rows were held out by {shown(name)}, in {len(levels):,} "
-        f"{'periods' if is_time else 'groups'}."
+        f"{'groups' if times is None else 'periods'}."
         + f" Those with no value ({values.null_count:,}) make one more."
         * bool(values.null_count)
     )
     return pc.index_in(values, levels).fill_null(len(levels)).to_numpy().astype(np.int64)
 
 
-def _periods(times: Floats) -> Floats:
+def times_in(column: Column) -> Floats | None:
+    """As numbers, if the column holds dates or times."""
+    kind = guess_kind(as_text(column)) if kind_of(column.type) == "text" else kind_of(column.type)
+    return as_numbers(column, kind).values if kind == "date" or kind == "time" else None
+
+
+def periods_of(times: Floats) -> Floats:
     """Stretches of time with about as many rows in each. Equal times stay together."""
     known = np.isfinite(times)
     _, which, counts = np.unique(times[known], return_inverse=True, return_counts=True)

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bknn_dask.arrays import Floats
 from bknn_dask.errors import InputError
+from bknn_dask.features.clocks import idle_clocks
 from bknn_dask.features.columns import choose_features
 from bknn_dask.features.copies import find_originals
 from bknn_dask.features.encoding import LARGEST, Cells, Encoding, Feature
-from bknn_dask.features.groups import find_groups
+from bknn_dask.features.groups import find_groups, times_in
 from bknn_dask.features.guide_columns import check_probabilities, class_order, read_guide
 from bknn_dask.features.target import Target
 from bknn_dask.features.task import read_labels
@@ -21,7 +23,7 @@ from bknn_dask.settings.model import ModelSettings, Task
 from bknn_dask.spelling import option, spelled
 from bknn_dask.values.kinds import plain
 from bknn_dask.values.marks import without_marks
-from bknn_dask.values.names import find_column, loose_name, shown
+from bknn_dask.values.names import find_column, listed, loose_name, shown
 
 
 def prepare(
@@ -53,9 +55,12 @@ def prepare(
     if guide is not None:  # copies can differ here, and the first of them is their original
         rows = rows[np.lexsort(guide[rows].T)]
     held_by = settings.holdout_by and _side_column(table, target, "holdout_by", settings.holdout_by)
+    as_levels = bool(held_by) and loose_name(held_by or "") in map(loose_name, settings.categorical)
     whole = table
 
     features = choose_features(table, target, settings, notes)
+    if held_by and not as_levels and (times := times_in(table[held_by])) is not None:
+        features = _without_idle_clocks(features, table, times, labels, task, settings, notes)
     _check_size(features, len(rows))
     table = table.select([feature.name for feature in features])
     if len(rows) < table.num_rows or guide is not None:
@@ -81,7 +86,6 @@ def prepare(
         guide = guide[rows].take(class_order(settings.guide_columns, described), axis=1)
     groups = None
     if held_by:
-        as_levels = loose_name(held_by) in map(loose_name, settings.categorical)
         groups = find_groups(held_by, plain(whole[held_by]).take(rows), as_levels, notes)
     # A row that recurs in another group is a separate observation.
     originals = find_originals(matrix if groups is None else np.c_[matrix, groups], codes)
@@ -97,6 +101,30 @@ def _side_column(table: pa.Table, target: str, setting: str, name: str) -> str:
     if name == target:
         raise InputError(f"{spelled(setting)} cannot be the target, {shown(target)}.")
     return name
+
+
+def _without_idle_clocks(
+    features: list[Feature],
+    table: pa.Table,
+    times: Floats,
+    labels: pa.Array,
+    task: Task,
+    settings: ModelSettings,
+    notes: list[str],
+) -> list[Feature]:
+    named = set(map(loose_name, (*settings.features, *settings.numeric, *settings.feature_weight)))
+    free = [feature for feature in features if loose_name(feature.name) not in named]
+    are_classes = task == "classification"
+    numbers = pc.index_in(labels, labels.unique()) if are_classes else labels
+    times = np.where(np.asarray(labels.is_valid()), times, np.nan)
+    idle = idle_clocks(free, table, times, np.asarray(numbers.fill_null(0), float), are_classes)
+    if len(idle) in (0, len(features)):
+        return features
+    notes.append(
+        f"Left out of the features: {listed(idle)}. Later rows will have new values there, and "
+        "the labels do not clearly follow them. --numeric keeps one."
+    )
+    return [feature for feature in features if feature.name not in idle]
 
 
 def _guide(table: pa.Table, target: str, settings: ModelSettings, classes: bool) -> Floats | None:

@@ -16,7 +16,7 @@ from bknn_dask.learning.unguided import roughly_tuned, working_defaults
 from bknn_dask.learning.weights import Weights, descend, polish
 from bknn_dask.model.parameters import Parameters
 from bknn_dask.posterior.likelihoods.linear import MOST_SLOPES
-from bknn_dask.posterior.trend import trend_of
+from bknn_dask.posterior.trend import has_tails, trend_of
 
 _MOST_LEARNED_SLOPES = 12
 _MOST_POLISHED = 16
@@ -96,6 +96,8 @@ def _linear_starts(
     for ridge in (False,) if "mean" in given else (True, False):
         logs, precisions = descend(held_out, weights, logs, sloped, ridge)
         prior = start.prior | ({} if ridge else {"mean": float(training.labels.mean())})
+        if has_tails(training.sample_with_features):
+            prior["tails"] = 1
         if "slope_precision" not in given:
             prior |= _named_precisions(problem, sloped, precisions)
         starts.append(Weighed(problem, replace(start, prior=prior | given), logs))

@@ -137,3 +137,38 @@ def test_an_estimators_groups_are_the_same_as_a_column():
     np.testing.assert_allclose(by_column.predict(matrix), expected, atol=1e-9)
     with pytest.raises(ValueError, match="inconsistent numbers"):
         by_groups.fit(X, y, groups=[1, 2])
+
+
+def two_months(step):
+    """Each day has its own luck, and the second month lies `step` higher."""
+    random, days = np.random.default_rng(0), np.arange(59).repeat(10)
+    x, month = random.normal(size=len(days)), 1 + (days > 30)
+    y = x + random.normal(size=59)[days] + step * month
+    day = np.datetime64("2031-01-01") + days
+    return pa.table({"day": day, "month": month, "even": days % 2, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_a_month_is_no_feature_unless_the_labels_follow_it_or_it_is_named(classes):
+    def features(step, **settings):
+        table = two_months(step)
+        y = table["y"].to_numpy()
+        table = table.set_column(4, "y", [y > np.median(y)]) if classes else table
+        given = ModelSettings.parse({"holdout_by": "day", **settings})
+        training, notes = prepare(table, "y", given, None)
+        return list(training.encoding.names), any("Left out of the f" in each for each in notes)
+
+    assert features(0) == (["even", "x"], True)
+    for kept in features(3), features(0, numeric=["month"]), features(0, categorical=["day"]):
+        assert kept == (["month", "even", "x"], False)
+
+
+def test_a_long_tail_is_followed_where_its_labels_follow_it():
+    random = np.random.default_rng(0)
+    x, noise = random.normal(size=(2, 1500))
+    delay = np.append(random.exponential(size=1492), np.linspace(15, 50, 8))
+    new = pa.table({"delay": [45.0], "x": [0.0]})
+    for follows, expected in (delay, 45), (np.where(delay > 10, delay / 10, delay), 4.5):
+        train = pa.table({"delay": delay, "x": x, "y": follows + x + noise})
+        model = fit(train, "y", likelihood="linear")
+        assert model.predict(new)["prediction"][0].as_py() == pytest.approx(expected, abs=3)

@@ -127,7 +127,7 @@ def slope_precisions(prior: Prior, sample: Sample) -> Floats:
 
 
 def _build(prior: Prior, sample: Sample) -> Infer:
-    trend, precisions = trend_of(sample), slope_precisions(prior, sample)
+    trend, precisions = trend_of(sample, bool(prior.get("tails"))), slope_precisions(prior, sample)
     sloped = np.flatnonzero(np.isfinite(precisions))
     stretch = precisions[sloped] ** -0.5
     kappa, unit = prior["kappa"], prior["scale"] ** 0.5
@@ -165,7 +165,7 @@ def _defaults(sample: Sample) -> dict[str, float]:
 
 
 FAMILY = Family(
-    keys={**normal.FAMILY.keys, "slope_precision": (1e-9, math.inf)},
+    keys={**normal.FAMILY.keys, "slope_precision": (1e-9, math.inf), "tails": (0, 1)},
     named_key=("slope_precision", lambda sample: tuple(dict.fromkeys(sample.columns))),
     defaults=_defaults,
     search=lambda sample: normal.FAMILY.search(sample) | {"slope_precision": (1e-5, 1e4)},
