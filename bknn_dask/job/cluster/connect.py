@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -83,7 +84,10 @@ def open_cluster(settings: ExecutionSettings, client: Client | None) -> Iterator
 def _start_local(cores: int) -> LocalCluster:
     # The kernels and Arrow release the GIL, so threads in this process fill the cores. That keeps
     # one copy of the model, imports nothing twice, and needs no `__main__` guard in a script.
-    with dask.config.set({_ROUTES: [*dask.config.get(_ROUTES), dashboard.__name__]}):
+    config: dict[str, object] = {_ROUTES: [*dask.config.get(_ROUTES), dashboard.__name__]}
+    if sys.version_info < (3, 12):  # where `sys._current_frames` can crash or hang the process
+        config["distributed.worker.profile.enabled"] = False
+    with dask.config.set(config):
         return LocalCluster(
             n_workers=1,
             threads_per_worker=cores,
