@@ -49,12 +49,11 @@ class Cluster:
         if self.client.status != "running":
             raise RunError("Lost the connection to the scheduler.")
 
-    def threads(self) -> dict[str, int]:
-        """The number of threads of each worker, by its address."""
-        try:
-            return self.ask("reach the scheduler", self.client.nthreads)
-        except OSError:
-            raise RunError("Lost the connection to the scheduler.") from None
+    @property
+    def is_in_process(self) -> bool:
+        """Whether it was started with its workers in this process."""
+        started = self.client.cluster
+        return isinstance(started, LocalCluster) and not started.processes
 
 
 @contextmanager
