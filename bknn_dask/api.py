@@ -87,6 +87,8 @@ def fit(
     feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     missing: Literal["skip", "impute", "learn"] | None = None,
     copies: Literal["once", "each"] | None = None,
+    search: Literal["exact", "approximate"] | None = None,
+    recall: float | None = None,
     holdout_by: str | None = None,
     class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     delimiter: str | None = None,
@@ -173,6 +175,12 @@ def fit(
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    search : {"exact", "approximate"}, default "exact"
+        approximate finds most of the nearest rows, and can be many times as fast on embeddings. It
+        needs the extra faiss.
+    recall : float, default 0.95
+        The share of the true m neighbours that an approximate search must find. Over 0 and at most
+        1.
     holdout_by : str, optional
         Hold out together the training rows that share this column's value, or for a date or a time,
         whole periods. It is a feature only if it is named as one.
@@ -298,6 +306,8 @@ def score(
     feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     missing: Literal["skip", "impute", "learn"] | None = None,
     copies: Literal["once", "each"] | None = None,
+    search: Literal["exact", "approximate"] | None = None,
+    recall: float | None = None,
     holdout_by: str | None = None,
     class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     delimiter: str | None = None,
@@ -360,7 +370,7 @@ def score(
     connect_timeout : float, default 60
         Seconds to keep trying to reach the scheduler. Over 0 and at most 604,800.
     stall_timeout : float, default 900
-        Seconds without progress in any task that end the run. Over 0 and at most 604,800.
+        Seconds without a finished task that end the run. Over 0 and at most 604,800.
     lease_timeout : int, default 60
         Seconds after which a silent run's output may be taken over. At least 2 and at most 604,800.
     features : list of str, optional
@@ -423,6 +433,12 @@ def score(
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    search : {"exact", "approximate"}, default "exact"
+        approximate finds most of the nearest rows, and can be many times as fast on embeddings. It
+        needs the extra faiss.
+    recall : float, default 0.95
+        The share of the true m neighbours that an approximate search must find. Over 0 and at most
+        1.
     holdout_by : str, optional
         Hold out together the training rows that share this column's value, or for a date or a time,
         whole periods. It is a feature only if it is named as one.

@@ -1,5 +1,6 @@
 """Names for the arrays that pass between modules."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,14 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = Any  # of booleans; numpy types a reduction along an axis as a scalar or an array
+
+_VALUES_IN_A_BLOCK = 2**18
+
+
+def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
+    """For work on a large matrix with no large temporary arrays."""
+    size = max(_VALUES_IN_A_BLOCK // max(matrix.shape[1], 1), 1)
+    return (slice(start, start + size) for start in range(0, len(matrix), size))
 
 
 def has_form(array: np.ndarray, dtype: type, *shape: int) -> bool:

@@ -71,6 +71,8 @@ class _BayesianKNN(BaseEstimator):
         feature_weight: Mapping[str, float] | Sequence[str] | str | None = None,
         missing: str | None = None,
         copies: str | None = None,
+        search: str | None = None,
+        recall: float | None = None,
         holdout_by: str | None = None,
         class_weight: Mapping[str, float] | Sequence[str] | str | None = None,
     ) -> None:
@@ -98,6 +100,8 @@ class _BayesianKNN(BaseEstimator):
         self.feature_weight = feature_weight
         self.missing = missing
         self.copies = copies
+        self.search = search
+        self.recall = recall
         self.holdout_by = holdout_by
         self.class_weight = class_weight
 
@@ -375,6 +379,12 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    search : {"exact", "approximate"}, default "exact"
+        approximate finds most of the nearest rows, and can be many times as fast on embeddings. It
+        needs the extra faiss.
+    recall : float, default 0.95
+        The share of the true m neighbours that an approximate search must find. Over 0 and at most
+        1.
     holdout_by : str, optional
         Hold out together the training rows that share this column's value, or for a date or a time,
         whole periods. It is a feature only if it is named as one.
@@ -555,6 +565,12 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
     copies : {"once", "each"}, optional
         Whether a training row that was copied counts as one neighbour, or each copy does. Default:
         once, unless a hazard is given.
+    search : {"exact", "approximate"}, default "exact"
+        approximate finds most of the nearest rows, and can be many times as fast on embeddings. It
+        needs the extra faiss.
+    recall : float, default 0.95
+        The share of the true m neighbours that an approximate search must find. Over 0 and at most
+        1.
     holdout_by : str, optional
         Hold out together the training rows that share this column's value, or for a date or a time,
         whole periods. It is a feature only if it is named as one.

@@ -25,6 +25,8 @@ def model_facts(model: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     weighted = any(weight != 1 for weight in weights.values())
     yield "Features", _pairs(weights) if weighted else _listed(model["features"])
     yield "Distance", f"{model['metric']}, scaling {model['scaling']}"
+    if model.get("recall") is not None:
+        yield "Search", f"approximate, with a recall of {model['recall']:.3f} on held-out rows"
     trees = f" ({model['trees']:,} of them)" if model.get("trees") else ""
     columns = f": {_listed(model['guide_columns'])}" if model.get("guide_columns") else ""
     yield "Guide", model.get("guide", "none") + trees + columns

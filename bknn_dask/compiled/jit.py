@@ -9,6 +9,7 @@ from bknn_dask.compiled.cache import keep_on_disk
 
 # Fusing a multiply and an add is the only liberty taken: NaN and infinity keep their meaning.
 _FUSED = {"contract"}
+_Liberties = set[str] | bool
 
 
 def _if_known(**options: bool) -> dict[str, bool]:
@@ -24,8 +25,8 @@ def _if_known(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-def _compiler(*, fused: bool, entry: bool) -> Callable[[Callable[..., Any]], Any]:
-    options: dict[str, Any] = {"fastmath": _FUSED if fused else False, "error_model": "numpy"}
+def _compiler(liberties: _Liberties, *, entry: bool) -> Callable[[Callable[..., Any]], Any]:
+    options: dict[str, Any] = {"fastmath": liberties, "error_model": "numpy"}
     options |= _if_known(no_cfunc_wrapper=True)
     if entry:
         options["nogil"] = True
@@ -41,12 +42,15 @@ def _compiler(*, fused: bool, entry: bool) -> Callable[[Callable[..., Any]], Any
     return compile_lazily
 
 
-kernel = _compiler(fused=True, entry=True)
+kernel = _compiler(_FUSED, entry=True)
 """Compiles a function that Python calls."""
 
-step = _compiler(fused=True, entry=False)
+step = _compiler(_FUSED, entry=False)
 """Compiles a function that only kernels call. It is inlined, and may not allocate."""
 
-strict_kernel = _compiler(fused=False, entry=True)
-strict_step = _compiler(fused=False, entry=False)
+strict_kernel = _compiler(False, entry=True)
+strict_step = _compiler(False, entry=False)
 """The same with every operation rounded, so that distances tie alike on every machine."""
+
+loose_kernel = _compiler(_FUSED | {"reassoc"}, entry=True)
+"""A kernel that may add up in any order, for sums that only screen."""

@@ -12,6 +12,7 @@ from bknn_dask.limits import MAX_ONE_HOT_LEVELS
 
 _NO_LEVEL = -2  # not even an unseen level has this code
 _MOST_COUNTED_CELLS = 2**22
+_COLUMNS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Axes:
         """The rows of a matrix on these axes."""
         if not (self._has_holes or self.indicator.any()):
             return features
-        values = features.take(self.source, axis=1)
+        values = features.take(self.source, axis=1).astype(float, copy=False)
         if self._has_holes:
             np.copyto(values, self.fill, where=np.isnan(values))
         np.copyto(values, values == self.level, where=self.indicator)
@@ -75,12 +76,18 @@ class Axes:
 
     def standard_scales(self, values: Floats) -> Floats:
         """1 / standard deviation, or 0 if constant. A feature's levels share one scale."""
-        variances = np.where(np.ptp(values, axis=0) > 0, values.var(axis=0), 0)
+        variances = np.where(values.max(axis=0) > values.min(axis=0), _variances(values), 0)
         for axis in np.flatnonzero(self.coded):
             variances[axis] = _level_variance(values[:, axis].astype(np.intp))
         shared = np.bincount(self.owner, variances * self.indicator)[self.owner]
         variances = np.where(self.indicator, shared, variances)
         return np.where(variances > 1e-200, variances, np.inf) ** -0.5
+
+
+def _variances(values: Floats) -> Floats:
+    """Of each column in float64, a few at a time. They round as they would all at once."""
+    blocks = np.array_split(values, max(values.shape[1] // _COLUMNS_AT_ONCE, 1), axis=1)
+    return np.concatenate([np.asarray(block, float).var(axis=0) for block in blocks])
 
 
 def _level_variance(codes: Integers) -> float:

@@ -25,7 +25,7 @@ class TrainingSet:
     encoding: Encoding
     target: Target
     features: Floats
-    """Unscaled, of shape (n, encoding.width)."""
+    """Unscaled, of shape (n, encoding.width). In a model, float32 where that loses nothing."""
     labels: Floats
     """Each row's number, or the position of its class."""
     rows: Integers
@@ -55,6 +55,15 @@ class TrainingSet:
 
     def in_tie_order(self) -> Self:
         return self.take(tie_order(self._hashed_columns()))
+
+    def narrowed(self) -> Self:
+        with np.errstate(over="ignore"):
+            narrow = self.features.astype(np.float32)
+        is_exact = np.array_equal(narrow, self.features, equal_nan=True)
+        return replace(self, features=narrow) if is_exact else self
+
+    def widened(self) -> Self:
+        return replace(self, features=np.asarray(self.features, float))
 
     @cached_property
     def uncopied(self) -> Integers:
@@ -90,7 +99,8 @@ class TrainingSet:
     @cached_property
     def sample_with_features(self) -> Sample:
         axes = self.one_hot_axes
-        return Sample(self.labels, axes(self.features), axes.names, self.target.class_names)
+        values = np.asarray(axes(self.features), float)
+        return Sample(self.labels, values, axes.names, self.target.class_names)
 
     def _hashed_columns(self) -> Iterator[Floats]:
         """A level counts as its indicators, as in models of format 1, where one could hold them."""

@@ -1,15 +1,18 @@
 """From a training table and the user's settings to a model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 
 from bknn_dask.cores import serial_blas, usable_cores
 from bknn_dask.errors import InputError
+from bknn_dask.extras import require
 from bknn_dask.features.preparation import prepare
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.learning.outlook import leaning_notes, usual_rows
 from bknn_dask.learning.plan import Plan
+from bknn_dask.learning.searching import settle_search
 from bknn_dask.model.checks import check_training_set
 from bknn_dask.model.file import Contents
 from bknn_dask.model.model import Model
@@ -43,11 +46,13 @@ def fit_table(
         raise InputError(
             "A Density is a likelihood for numbers: give no other likelihood, task or guide."
         )
+    if settings.search == "approximate":
+        require("faiss", "faiss")
     task = "regression" if density else settings.implied_task
     training, choices = prepare(table, target, settings, task, na_values or ())
     training = training.in_tie_order()
     with serial_blas():
-        if model := earlier and earlier(training):
+        if model := earlier and earlier(training.narrowed()):
             return model
         plan = Plan(training, settings, tabulate(density, training.labels) if density else None)
         stated = plan.stated
@@ -59,7 +64,10 @@ def fit_table(
         if record.leave_one_out and training.groups is None:
             notes = (*notes, *leaning_notes(voters, parameters, record.leave_one_out, cores))
         usual = usual_rows(voters, parameters, cores)
-        record = record.model_copy(update={"notes": notes, "usual": usual})
+        training = training.narrowed()
+        cells, search, on_search = settle_search(parameters.voters(training), parameters, settings)
+        parameters, notes = replace(parameters, cells=cells), (*notes, *on_search)
+        record = record.model_copy(update={"notes": notes, "usual": usual, "search": search})
         return Model(Contents(training, settings, parameters, record))
 
 

@@ -65,7 +65,9 @@ class HeldOut:
         spare = 0 if with_own or by_group else np.bincount(originals)[originals[self.rows]].max()
         unreachable = np.bincount(folds.of_row).max() if by_group else spare
         m = min(m, len(training) - int(unreachable), _MOST_NEIGHBORS)
-        plain = replace(parameters, max_neighbors=m + int(spare), plane=None, trees=None)
+        plain = replace(
+            parameters, max_neighbors=m + int(spare), plane=None, trees=None, cells=None
+        )
         fold_of = folds.of_row[self.rows] * (by_group or own_curves)
 
         def of_fold(fold: int) -> Neighbors:

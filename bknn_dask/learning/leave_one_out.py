@@ -23,14 +23,13 @@ from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.predictor import Predictor, as_odds, predictor_of
 from bknn_dask.model.queries import Queries
 from bknn_dask.model.results import result_table
-from bknn_dask.model.search import Search
 from bknn_dask.posterior.likelihood import Neighbors, Predictive
 from bknn_dask.settings.job import ColumnSettings
 
 
 def leave_one_out(model: Model, interval: float | None, cores: int) -> pa.Table:
     """The result columns, with a row for each of `model.training`."""
-    voters, parameters = replace(model.voters, groups=None), model.parameters
+    voters, parameters = replace(model.voters.widened(), groups=None), model.parameters
     if len(voters) < 2:
         raise InputError("Leaving one out needs at least two different training rows.")
     parameters = replace(parameters, max_neighbors=min(model.m, len(voters) - 1))
@@ -46,7 +45,7 @@ def leave_one_out(model: Model, interval: float | None, cores: int) -> pa.Table:
     tables, order = [], []
     for variant, rows in _distances(parameters, rehearsal, by_fold):
         whole = predictor_of(variant, voters)
-        search = Search(whole.search.metric, voters.features, parameters.m + 1)
+        search = whole.search.exact(parameters.m + 1)
         others = _Others(search, whole.vote, None, whole.trend, own=rows)
         said = None if guides is None else guides[rows]
         queries = Queries(voters.features[rows], pa.nulls(len(rows), pa.string()), said)

@@ -1,10 +1,11 @@
 """What must hold between a training set and its parameters, in a fit and in a model file."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
-from bknn_dask.arrays import Integers, Mask, has_form
+from bknn_dask.arrays import Integers, Mask, has_form, row_blocks
 from bknn_dask.errors import InputError
 from bknn_dask.features.encoding import LARGEST
 from bknn_dask.features.training_set import TrainingSet
@@ -27,7 +28,15 @@ def check_training_set(
         if faulty.any():
             label = training.labels[faulty][rows[faulty].argmin()]
             _refuse({f"{training.target.name!r} is {label:g}, but {reason}": faulty}, rows)
-    _refuse(metric.all_faults(training.features), rows)
+    faults: dict[str, Mask] = defaultdict(lambda: np.zeros(len(rows), bool))
+    for block in row_blocks(training.features):
+        for reason, faulty in metric.all_faults(training.features[block].astype(float)).items():
+            faults[reason][block] = faulty
+    _refuse(faults, rows)
+    if (cells := parameters.cells) and not (
+        metric.p == 2 and cells.is_sound(len(training), len(metric.scales), parameters.m)
+    ):
+        raise InputError("There is a fault in its approximate index.")
     if family.uses_features:
         check_one_hot(training, option("likelihood", "linear"), every_level=False)
     check_prior(parameters, family, sample_for(family, training))
@@ -96,7 +105,8 @@ def _rows_are_sound(training: TrainingSet) -> bool:
     if not (
         count
         and (training.guide is None or training.guide.shape[:1] == (count,))
-        and (features.dtype, features.shape) == (np.float64, (count, training.encoding.width))
+        and features.dtype in (np.float64, np.float32)
+        and features.shape == (count, training.encoding.width)
         and has_form(training.labels, np.float64, count)
         and has_form(training.rows, np.int64, count)
         and has_form(originals, np.int64, count)
@@ -108,7 +118,7 @@ def _rows_are_sound(training: TrainingSet) -> bool:
     for feature in training.encoding.features:
         values, start = features[:, start : start + feature.width], start + feature.width
         values = np.where(np.isnan(values), 0, values) if feature.keeps_holes else values
-        if not -LARGEST <= values.min() <= values.max() <= LARGEST:
+        if not -LARGEST <= float(values.min()) <= float(values.max()) <= LARGEST:
             return False
         if feature.levels and (values != values.round().clip(0, len(feature.levels) - 1)).any():
             return False

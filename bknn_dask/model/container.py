@@ -26,6 +26,7 @@ MAGIC = b"\x89BKNN\r\n\x1a"
 _PREAMBLE = struct.Struct("<8sI32s")
 _LENGTH = struct.Struct("<Q")
 _MOST_HEADER_BYTES = 256 * 2**20
+_LARGE_BYTES = 2**24
 
 Header = TypeVar("Header", bound=BaseModel)
 Piece = bytes | memoryview
@@ -109,6 +110,8 @@ def read_arrays(entries: Sequence[Entry], data: memoryview) -> dict[str, np.ndar
     arrays, offset = {}, 0
     for entry, size in zip(entries, sizes, strict=True):
         stored = np.frombuffer(data[offset : offset + size], np.dtype(entry.type).newbyteorder("<"))
-        arrays[entry.name] = stored.astype(entry.type).reshape(entry.shape)
+        # Large arrays stay where they were read. Others are copied, as kernels want them writable.
+        stays = entry.type == "float32" and stored.flags.aligned and size >= _LARGE_BYTES
+        arrays[entry.name] = stored.astype(entry.type, copy=not stays).reshape(entry.shape)
         offset += size + -size % 8
     return arrays

@@ -23,7 +23,7 @@ class Curves:
 
     def at(self, features: Floats) -> Floats:
         """The sum of each row's points: (rows, axes)."""
-        features = np.ascontiguousarray(features)
+        features = np.ascontiguousarray(features, float)
         return _add_up(self.starts, self.coded, self.knots, self.points, features)
 
     def is_sound(self, columns: int, axes: int) -> bool:

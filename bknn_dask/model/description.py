@@ -33,11 +33,13 @@ def describe(
         **{name: getattr(parameters, name) for name in _SHOWN},
         "guide_columns": list(parameters.guide_columns),
         "class_weight": parameters.class_weight,
+        "search": "approximate" if parameters.cells else "exact",
+        "recall": record.search.recall if record.search else None,
         "holdout_by": settings.holdout_by,
         "trees": len(trees.outputs) if trees else None,
         "prior": {key: v if v < math.inf else "inf" for key, v in parameters.prior.items()},
         "feature_weight": {name: parameters.feature_weight.get(name, 1.0) for name in names},
-        **record.model_dump(mode="json", exclude={"format_1_checksum", "usual"}),
+        **record.model_dump(mode="json", exclude={"format_1_checksum", "usual", "search"}),
         "options": _without_implied(settings).as_options()
         + TableSettings.parse({}).with_marks(marks).as_options(),
     }

@@ -78,6 +78,7 @@ def decode(data: bytes) -> tuple[TrainingSet, ModelSettings, Parameters, FitReco
         density = Table(support, logs, weights, np.array(size.discrete, np.uint8))
     features = _coded(spread, axes)
     training = TrainingSet(encoding, header.target, features, labels, rows, np.arange(count))
+    training = training.narrowed()
     parameters = replace(
         Parameters.of(header.settings, density=density), guide="none", copies="each"
     )
@@ -139,4 +140,4 @@ def _with_one_hot_fill(feature: Feature) -> _Feature:
 
 def _one_hot_blocks(training: TrainingSet) -> Iterator[np.ndarray]:
     for start in range(0, len(training), _ROWS_AT_ONCE):
-        yield training.one_hot_axes(training.features[start : start + _ROWS_AT_ONCE])
+        yield training.one_hot_axes(training.features[start : start + _ROWS_AT_ONCE].astype(float))

@@ -50,13 +50,14 @@ class Model:
 
     def __init__(self, contents: file.Contents) -> None:
         self._contents, self._format_version = contents, file.FORMAT_VERSION
-        training, given, self.parameters, _ = contents
+        training, given, self.parameters, record = contents
         self.training, self.encoding, self.target = training, training.encoding, training.target
         # In tie order: the encoded training rows, and where each stood in the training table.
         self.features, self.labels, self.rows = training.features, training.labels, training.rows
         self.settings: ModelSettings = given.model_copy(update=self.parameters.numbers)
         self.m, self.voters = self.parameters.m, self.parameters.voters(training)
-        self.predictor = predictor_of(self.parameters, self.voters)
+        method = record.search.method if record.search else None
+        self.predictor = predictor_of(self.parameters, self.voters, method=method)
         self._recursion = cast(Recursion, self.predictor.vote)
         self.discrete = self._recursion.family.discrete
         self.class_weights = self._recursion.class_weights
@@ -165,7 +166,7 @@ class Model:
 
     def rows_at_once(self, asked: ColumnSettings) -> int:
         wide = len(self.target.class_names) + len(asked.quantiles) + (asked.neighbor_rows or 0)
-        return batch_rows(self.m + self.encoding.width + 4 * wide)
+        return batch_rows(self.m + 4 * (self.encoding.width + wide))
 
     @property
     def record(self) -> FitRecord:
@@ -241,7 +242,7 @@ class Model:
         """
         search, count = self.predictor.search, count or self.m
         if count > self.m or self.voters is not self.training:
-            search = Search(search.metric, self.features, count)
+            search = search.exact(count, self.features)
         if isinstance(queries, pa.Table):
             queries = Queries(*self.encode(queries)).all_usable().features
         found = Predictor(search, self.predictor.vote).neighbors(queries, cores)
@@ -251,7 +252,7 @@ class Model:
         """A predictor whose search finds `count` rows, where that is more than its vote needs."""
         if (count := min(count, len(self.voters))) <= self.m:
             return self.predictor
-        search = Search(self.predictor.search.metric, self.voters.features, count)
+        search = self.predictor.search.exact(count)
         return replace(self.predictor, search=self._wider.setdefault(count, search))
 
     def to_bytes(self) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any, Self
 from bknn_dask.features.training_set import TrainingSet
 from bknn_dask.model.curves import Curves
 from bknn_dask.model.trees import Trees
+from bknn_dask.neighbors.cells import Cells
 from bknn_dask.posterior.hazards import Hazard
 from bknn_dask.posterior.likelihood import Family, Sample
 from bknn_dask.posterior.likelihoods import family_named
@@ -18,6 +19,7 @@ PARTS: dict[str, Any] = {
     "trend": Curves,
     "plane": Curves,
     "trees": Trees,
+    "cells": Cells,
 }
 """The parameters that are made of arrays, and the dataclass of each."""
 
@@ -48,6 +50,7 @@ class Parameters:
     trend: Curves | None = None  # learned with it, for a guided regression
     plane: Curves | None = None  # the guide `linear`
     trees: Trees | None = None
+    cells: Cells | None = None  # for approximate search
 
     @classmethod
     def of(cls, settings: ModelSettings, **parts: Any) -> Self:

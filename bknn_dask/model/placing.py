@@ -23,10 +23,10 @@ def metric_of(parameters: Parameters, training: TrainingSet) -> Metric:
         standard = training.standard_scales if scaled else 1.0
     else:
         check_one_hot(training, option("metric", name), every_level=True)
-        axes, values = training.one_hot_axes, training.sample_with_features.features
+        axes, values = training.one_hot_axes, training.one_hot_axes(training.features)
         standard = axes.standard_scales(values) if scaled else 1.0
     scales = np.array([parameters.feature_weight.get(each, 1.0) for each in axes.names]) * standard
-    centre = values.mean(axis=0) if scaled else np.zeros(len(scales))
+    centre = values.mean(axis=0, dtype=float) if scaled else np.zeros(len(scales))
     metric = make_metric(
         name, parameters.minkowski_p, values, axes.names, centre, scales, axes.coded
     )
@@ -34,6 +34,7 @@ def metric_of(parameters: Parameters, training: TrainingSet) -> Metric:
         metric,
         place=lambda features: metric.place(axes(features)),
         faults=lambda features: metric.faults(axes(features)),
+        vectors=axes,
     )
 
 

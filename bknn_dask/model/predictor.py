@@ -16,6 +16,7 @@ from bknn_dask.model.once import once
 from bknn_dask.model.parameters import Parameters, sample_for
 from bknn_dask.model.placing import metric_of
 from bknn_dask.model.search import Search
+from bknn_dask.neighbors.index import Method
 from bknn_dask.posterior.likelihood import Neighbors, Predictive
 
 Answer = TypeVar("Answer", covariant=True)
@@ -63,6 +64,8 @@ class Predictor(Generic[Answer]):
         `given` is what the guide says of them, where it came with them in columns.
         """
 
+        queries = np.asarray(queries, float)
+
         def gather(places: Integers, distances: Floats, rows: Integers) -> None:
             own = queries[places]
             guide = self.guide(own) if self.guide else None if given is None else given[places]
@@ -83,10 +86,14 @@ class Predictor(Generic[Answer]):
 
 
 def predictor_of(
-    parameters: Parameters, voters: TrainingSet, among: Integers | None = None
+    parameters: Parameters,
+    voters: TrainingSet,
+    among: Integers | None = None,
+    method: Method | None = None,
 ) -> Predictor[Predictive]:
     """The method as `parameters` describe it, with `voters`, or those `among`, for neighbours."""
-    search = Search(metric_of(parameters, voters), voters.features, parameters.m, among)
+    metric = metric_of(parameters, voters)
+    search = Search(metric, voters.features, parameters.m, among, method, parameters.cells)
     vote = Recursion(parameters, voters)
     return Predictor(search, vote, _guide(parameters, voters), _trend(parameters, voters))
 

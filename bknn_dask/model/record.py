@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from bknn_dask.neighbors.index import Method
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -44,6 +46,13 @@ class Usual(_Record):
     features: tuple[Spread, ...]
 
 
+class SearchRecord(_Record):
+    method: Method
+    """Of exact search: the one that a trial found faster. Both give the same neighbours."""
+    recall: float | None = None
+    """Of approximate search, on training rows that were left out of their own neighbours."""
+
+
 class FitRecord(_Record):
     """How a model came by its parameters."""
 
@@ -51,6 +60,7 @@ class FitRecord(_Record):
     leave_one_out: LeaveOneOut | None = None
     notes: tuple[str, ...] = ()
     candidates: tuple[Candidate, ...] = ()
+    search: SearchRecord | None = None
     usual: Usual | None = None
     format_1_checksum: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
     """What a model that was first stored in format 1 is still known by."""

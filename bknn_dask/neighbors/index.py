@@ -8,10 +8,12 @@ from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.neighbors.candidates import make_room
 from bknn_dask.neighbors.products import build_screen, screen_spans, search_screen
 from bknn_dask.neighbors.ties import reachable_rows
-from bknn_dask.neighbors.tree import LEAF, build_tree, halve, home_leaves, search_tree
+from bknn_dask.neighbors.tree import LEAF, Splits, build_tree, halve, home_leaves, search_tree
 
-_PROBES = 16
-_FEW_AXES = 6  # the tree always wins up to here
+_PROBES, _SAMPLE, _MANY_AXES = 16, 8192, 64
+FEW_AXES = 6  # the tree always wins up to here
+
+Method = Literal["tree", "products"]
 
 
 class Index:
@@ -27,24 +29,35 @@ class Index:
         scales: Floats,
         p: float,
         m: int,
-        method: Literal["tree", "products"] | None = None,
+        method: Method | None = None,
         coded: Mask = None,
     ) -> None:
-        self._points, self._scales, self._m = np.ascontiguousarray(points), scales, m
+        self._points = points = np.ascontiguousarray(points, float)
+        self._scales, self._m = scales, m
         self._p = None if p == 2 else float(p)
         self._coded = coded = coded if coded is not None and coded.any() else None
         reachable = reachable_rows(points, m)
+        self._splits: Splits = []
+        self._screen = None
+        if p == 2 and (method == "products" or (method is None and self._is_hopeless())):
+            self._screen = build_screen(points, reachable, scales, coded)
+        if self._screen is not None:
+            return
         ordered, self._splits = halve(points, reachable, scales, coded)
         self._tree = build_tree(points, ordered)
-        self._screen = None
-        if p == 2 and (method == "products" or (method is None and self._prunes_poorly())):
+        if p == 2 and method is None and self._prunes_poorly():
             self._screen = build_screen(points, reachable, scales, coded)
         if self._screen is not None:
             del self._tree
 
     @property
-    def method(self) -> str:
+    def method(self) -> Method:
         return "tree" if self._screen is None else "products"
+
+    @property
+    def cost(self) -> float:
+        """About how many nanoseconds a query takes."""
+        return self._tree_cost() if self._screen is None else self._products_cost()
 
     def order(self, queries: Floats) -> Integers:
         """An order of `queries` in which each is close to the one before, as `search` prefers."""
@@ -72,21 +85,37 @@ class Index:
         space = self._points, self._scales, self._p, self._coded
         return search_tree(self._tree, *space, queries, make_room(self._m), distances, rows)
 
+    def _is_hopeless(self) -> bool:
+        """Whether a tree over a sample of many wide points scans most of them for each query."""
+        count, axes = self._points.shape
+        if axes < _MANY_AXES or count < 2 * _SAMPLE:
+            return False
+        sample, m = self._points[:: count // _SAMPLE], max(self._m * _SAMPLE // count, 2)
+        return Index(sample, self._scales, 2, m, "tree", self._coded)._scanned() > len(sample) / 2
+
     def _prunes_poorly(self) -> bool:
         """Whether the tree, tried on a few of its own points, does more work than a product."""
         count, axes = self._points.shape
-        if axes <= _FEW_AXES or count < 16 * self._m:
-            return False
-        probes = self._points[np.linspace(0, count - 1, _PROBES).astype(int)]
+        has_choice = axes > FEW_AXES and count >= 16 * self._m
+        return has_choice and self._tree_cost() > self._products_cost()
+
+    def _tree_cost(self) -> float:
+        return self._scanned() * (0.5 + 0.2 * len(self._scales))
+
+    def _scanned(self) -> float:
+        """The points that the tree measures for a query."""
+        probes = self._points[np.linspace(0, len(self._points) - 1, _PROBES).astype(int)]
         # A probe's second search starts from the right radius, as searches in tree order do.
         once, twice = (
             self._scan_tree(np.repeat(probes, times, axis=0), *self._outputs(times * _PROBES))
             for times in (1, 2)
         )
-        scanned = (twice - once) * LEAF / _PROBES
-        # Nanoseconds for a point: in a leaf, and in a product.
+        return (twice - once) * LEAF / _PROBES
+
+    def _products_cost(self) -> float:
+        count, axes = self._points.shape
         screened = axes + int((screen_spans(self._points, self._coded) - 1).sum())
-        return scanned * (0.5 + 0.2 * axes) > count * (0.5 + 0.025 * screened)
+        return count * (0.5 + 0.025 * screened)
 
 
 def without_self(distances: Floats, rows: Integers, own: Integers) -> tuple[Floats, Integers]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,22 @@ Faults = dict[str, Mask]
 """For each reason that a row cannot be placed, the rows to which it applies."""
 
 
+class Directions(NamedTuple):
+    """Places features at the unit vector of (features - centre) * scales."""
+
+    centre: Floats
+    scales: Floats
+
+    def with_divisors(self, features: Floats) -> tuple[Floats, Floats]:
+        """The points, and the two numbers by which each vector was divided in turn."""
+        vectors = (features - self.centre) * self.scales
+        largest = np.abs(vectors).max(axis=1, keepdims=True)
+        vectors /= largest  # so that no square underflows
+        length = np.linalg.norm(vectors, axis=1, keepdims=True)
+        vectors /= length
+        return vectors, np.hstack([largest, length])
+
+
 @dataclass(frozen=True)
 class Metric:
     scales: Floats
@@ -28,13 +45,16 @@ class Metric:
     distance: Callable[[Floats], Floats] = lambda norms: norms
     faults: Callable[[Floats], Faults] = lambda features: {}
     coded: Mask = None  # the axes of the points that hold the codes of levels
+    directions: Directions | None = None  # if `place` is these, of `vectors`
+    vectors: Callable[[Floats], Floats] = lambda features: features
 
     def all_faults(self, features: Floats) -> Faults:
         """The metric's own faults, and values whose powers would overflow."""
         limit = min(1e100, 10 ** (290 / self.p) if self.p < np.inf else np.inf)
         limit /= max(1.0, self.scales.max())
         faults = self.faults(features)
-        if np.fmax.reduce(np.abs(features), axis=None, initial=0) > limit:
+        least, most = (end.reduce(features, axis=None, initial=0) for end in (np.fmin, np.fmax))
+        if max(-least, most) > limit:
             faults[_TOO_LARGE] = (np.abs(features) > limit).any(axis=1) | faults.get(
                 _TOO_LARGE, False
             )
@@ -66,16 +86,18 @@ def make_metric(
 
 
 def _cosine(centre: Floats, scales: Floats) -> Metric:
-    def place(features: Floats) -> Floats:
-        vectors = (features - centre) * scales
-        vectors /= np.abs(vectors).max(axis=1, keepdims=True)  # so that no square underflows
-        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    directions = Directions(centre, scales)
 
     def faults(features: Floats) -> Faults:
-        zero = ~((features - centre) * scales).any(axis=1)
+        zero = (features[:, 0] - centre[0]) * scales[0] == 0  # which rules out most rows at once
+        zero[zero] = ~((features[zero] - centre) * scales).any(axis=1)
         return {NO_DIRECTION: zero}
 
-    return Metric(np.ones(len(scales)), 2, place, lambda chords: chords**2 / 2, faults)
+    def place(features: Floats) -> Floats:
+        return directions.with_divisors(features)[0]
+
+    ones = np.ones(len(scales))
+    return Metric(ones, 2, place, lambda chords: chords**2 / 2, faults, directions=directions)
 
 
 def _haversine(names: Sequence[str]) -> Metric:
@@ -86,7 +108,7 @@ def _haversine(names: Sequence[str]) -> Metric:
         )
 
     def place(degrees: Floats) -> Floats:
-        latitude, longitude = np.radians(np.ascontiguousarray(degrees.T))
+        latitude, longitude = np.radians(np.ascontiguousarray(degrees.T, float))
         ring = np.cos(latitude)
         return np.column_stack(
             [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
@@ -108,6 +130,7 @@ def _haversine(names: Sequence[str]) -> Metric:
 
 
 def _mahalanobis(features: Floats, names: Sequence[str]) -> Metric:
+    features = np.asarray(features, float)
     centre, spread = features.mean(axis=0), features.std(axis=0)
     spread[(np.ptp(features, axis=0) == 0) | (spread < 1e-100)] = np.inf
     standard = (features - centre) / spread

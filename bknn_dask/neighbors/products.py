@@ -42,7 +42,7 @@ def _moved(points: Floats, centre: Floats, scales: Floats, coded: Mask, spans: I
     return np.hstack([moved[:, ~coded], *indicators])
 
 
-def _allowance(axes: int) -> float:
+def allowance(axes: int) -> float:
     """Bounds the product's rounding error, as a share of |x|^2 + |t|^2."""
     return 2 * (axes + 8) * float(np.finfo(np.float32).eps)
 
@@ -58,7 +58,7 @@ def build_screen(points: Floats, rows: Integers, scales: Floats, coded: Mask) ->
         if (largest := max(largest, np.abs(moved).max())) >= REACH:
             return None
         weights[:-1, part] = -2 * moved.T
-        weights[-1, part] = np.einsum("ij,ij->i", moved, moved) * (1 - _allowance(axes))
+        weights[-1, part] = np.einsum("ij,ij->i", moved, moved) * (1 - allowance(axes))
     return Screen(centre, weights, rows.astype(np.uint32), spans) if largest > 1 / REACH else None
 
 
@@ -78,22 +78,50 @@ def search_screen(
     moved[far] = 0
     lengths = np.einsum("ij,ij->i", moved, moved)
     # 1e-36 covers squares that underflow. For a far query, every point is confirmed.
-    offsets = np.where(far, -np.inf, lengths * (1 - _allowance(moved.shape[1])) - 1e-36)
+    offsets = np.where(far, -np.inf, lengths * (1 - allowance(moved.shape[1])) - 1e-36)
     factors = np.column_stack([moved, np.ones(len(moved))]).astype(np.float32)
-    count, m = len(screen.rows), rows.shape[1]
-    size = min(max(_BLOCK_VALUES // count, 16), 256)
-    block = np.empty((size, count), np.float32)
+    size = block_rows(len(screen.rows))
+    block = np.empty((size, len(screen.rows)), np.float32)
     for start in range(0, len(queries), size):
         part = slice(start, start + size)
         scores = np.matmul(factors[part], screen.weights, out=block[: len(factors[part])])
-        minima = np.empty((len(scores), min(count, max(4 * m, count // 16))), np.float32)
-        _column_minima(scores, minima)
-        # m columns hold a score this low, so it is a close first guess at the mth lowest.
-        guesses = np.partition(minima, m - 1, axis=1)[:, m - 1] + 0.0
-        outputs = distances[part], rows[part]
-        limits = guesses + 4 * _allowance(moved.shape[1]) * (lengths[part] + np.abs(guesses))
-        screened = Screened(scores, minima, offsets[part], limits)
-        _confirm(screened, screen.rows, points, scales, coded, queries[part], found, *outputs)
+        space, outputs = (points, None, scales, coded), (distances[part], rows[part])
+        own = lengths[part], offsets[part]
+        confirm(scores, *own, screen.rows[None], space, queries[part], found, outputs)
+
+
+def block_rows(candidates: int) -> int:
+    return min(max(_BLOCK_VALUES // candidates, 16), 256)
+
+
+class Stretch(NamedTuple):
+    """Makes a point of a stored row, rounded as `Directions` rounds it."""
+
+    centre: Floats
+    scales: Floats
+    divisors: Floats  # (rows, 2)
+    room: Floats  # (2, axes)
+
+
+def confirm(
+    scores: Floats,
+    lengths: Floats,
+    offsets: Floats,
+    scored_rows: Integers,
+    space: tuple[Floats, Stretch | None, Floats, Mask],
+    queries: Floats,
+    found: Candidates,
+    outputs: tuple[Floats, Integers],
+) -> None:
+    """Measure the rows that the scores cannot rule out. `scored_rows` has one line, or one each."""
+    count, m = scores.shape[1], outputs[1].shape[1]
+    minima = np.empty((len(scores), min(count, max(4 * m, count // 16))), np.float32)
+    _column_minima(scores, minima)
+    # m columns hold a score this low, so it is a close first guess at the mth lowest.
+    guesses = np.partition(minima, m - 1, axis=1)[:, m - 1] + 0.0
+    limits = guesses + 4 * allowance(queries.shape[1]) * (lengths + np.abs(guesses))
+    screened = Screened(scores, minima, offsets, limits)
+    _confirm(screened, scored_rows, *space, queries, found, *outputs)
 
 
 class Screened(NamedTuple):
@@ -119,28 +147,52 @@ def _column_minima(scores: Floats, minima: Floats) -> None:
 
 
 @strict_step
+def _stretch(values: Floats, row: int, stretch: Stretch, place: int) -> None:
+    own, point = values[row], stretch.room[place]
+    first, second = stretch.divisors[row, 0], stretch.divisors[row, 1]
+    for axis in range(len(point)):
+        point[axis] = (own[axis] - stretch.centre[axis]) * stretch.scales[axis] / first / second
+
+
+@strict_step
+def _two_distances(
+    one: Floats, other: Floats, query: Floats, scales: Floats, coded: Mask
+) -> tuple[float, float]:
+    """Two at a time, to overlap their sums."""
+    a = b = 0.0
+    for axis in range(len(scales)):
+        x = (one[axis] - query[axis]) * scales[axis]
+        y = (other[axis] - query[axis]) * scales[axis]
+        if coded is not None and coded[axis]:
+            x, y = (x != 0) * scales[axis], (y != 0) * scales[axis]
+            if query[axis] >= 0:
+                a, b = a + x * x, b + y * y
+        a, b = a + x * x, b + y * y
+    return a, b
+
+
+@strict_step
 def _measure(
     start: int,
     end: int,
     query: Floats,
     points: Floats,
+    stretch: Stretch | None,
     scales: Floats,
     coded: Mask,
     found: Candidates,
 ) -> None:
-    """Exact distances for candidates `start` to `end`, two at a time to overlap their sums."""
+    """Exact distances for candidates `start` to `end`."""
     for i in range(start, end, 2):
         j = min(i + 1, end - 1)
-        one, other = points[found.rows[i]], points[found.rows[j]]
-        a = b = 0.0
-        for axis in range(len(scales)):
-            x = (one[axis] - query[axis]) * scales[axis]
-            y = (other[axis] - query[axis]) * scales[axis]
-            if coded is not None and coded[axis]:
-                x, y = (x != 0) * scales[axis], (y != 0) * scales[axis]
-                if query[axis] >= 0:
-                    a, b = a + x * x, b + y * y
-            a, b = a + x * x, b + y * y
+        if stretch is not None:
+            _stretch(points, found.rows[i], stretch, 0)
+            _stretch(points, found.rows[j], stretch, 1)
+            a, b = _two_distances(stretch.room[0], stretch.room[1], query, scales, coded)
+        else:
+            a, b = _two_distances(
+                points[found.rows[i]], points[found.rows[j]], query, scales, coded
+            )
         found.distances[i], found.distances[j] = a, b
 
 
@@ -151,12 +203,13 @@ def _settle(
     m: int,
     query: Floats,
     points: Floats,
+    stretch: Stretch | None,
     scales: Floats,
     coded: Mask,
     found: Candidates,
 ) -> None:
     """Merge the new candidates into the `kept` best so far."""
-    _measure(kept, count, query, points, scales, coded, found)
+    _measure(kept, count, query, points, stretch, scales, coded, found)
     if kept:
         end, count = count, kept
         for i in range(kept, end):
@@ -169,8 +222,9 @@ def _settle(
 @strict_kernel
 def _confirm(
     screened: Screened,
-    screen_rows: Integers,
+    scored_rows: Integers,
     points: Floats,
+    stretch: Stretch | None,
     scales: Floats,
     coded: Mask,
     queries: Floats,
@@ -182,6 +236,7 @@ def _confirm(
     columns = np.empty(width, np.uint32)
     for t in range(len(queries)):
         scores, minima, limit = screened.scores[t], screened.minima[t], screened.limits[t]
+        screen_rows = scored_rows[min(t, len(scored_rows) - 1)]
         while True:
             kept = count = passed = 0
             for column in range(width):
@@ -195,9 +250,9 @@ def _confirm(
                     found.rows[np.uint64(count)] = screen_rows[place]
                     count += scores[place] <= limit
                     if count == len(found.rows):
-                        _settle(kept, count, m, queries[t], points, scales, coded, found)
+                        _settle(kept, count, m, queries[t], points, stretch, scales, coded, found)
                         kept = count = m
-            _settle(kept, count, m, queries[t], points, scales, coded, found)
+            _settle(kept, count, m, queries[t], points, stretch, scales, coded, found)
             needed = found.distances[m - 1] - screened.offsets[t]
             if needed <= limit:
                 break

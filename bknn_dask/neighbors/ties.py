@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, row_blocks
 
 
 def _mix(state: Integers, words: Integers) -> Integers:
@@ -39,7 +39,9 @@ def tie_order(columns: Iterable[Floats]) -> Integers:
 
 def reachable_rows(points: Floats, m: int) -> Integers:
     """The rows that can be among the `m` nearest: all but those behind `m` copies of them."""
-    first, occurrence = group_equal(hash_rows(points.T))
+    first, occurrence = group_equal(
+        np.concatenate([hash_rows(points[each].T) for each in row_blocks(points)])
+    )
     late = np.flatnonzero(occurrence >= m)
     if not (points[late] == points[first[late]]).all():  # two points share a hash
         late = late[:0]

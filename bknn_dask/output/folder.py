@@ -19,7 +19,6 @@ LEASES = "_leases"
 NO_ROWS = "part-empty.parquet"
 """Stands in for the parts of a folder with no rows, so that readers still find the columns."""
 FOOTER_KEY = b"bknn"
-MOST_FOOTER_BYTES = 2_000_000_000  # Parquet counts them in 31 bits
 _PART_NAME = re.compile(r"part-\d{6,}-\d{12,}-[0-9a-f]{12}\.parquet")
 _FOOTER_GUESS = 2**16
 _PARALLEL_REQUESTS = 16
@@ -130,8 +129,6 @@ class OutputFolder:
         if len(data) < needed <= size:
             data = tail(needed)
         try:
-            # By default Arrow refuses a string over 100 MB: the record of some 200,000 files.
-            source = pa.BufferReader(data)
-            return pq.ParquetFile(source, thrift_string_size_limit=MOST_FOOTER_BYTES).metadata
+            return pq.read_metadata(pa.BufferReader(data))
         except OSError as error:
             raise ValueError(error) from None

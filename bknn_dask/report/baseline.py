@@ -41,7 +41,8 @@ class PlainKNN:
             held_out = HeldOut.of(training, _MOST_HELD_OUT, cores)
             nearest = held_out.search(plain, MOST_K).rows
             self._choose_k(self._labels[nearest], self._labels[held_out.rows])
-        search = Search(metric_of(plain, training), training.features, self.k)
+        method = model.predictor.search.method if not model.parameters.curves else None
+        search = Search(metric_of(plain, training), training.features, self.k, method=method)
         self._predictor = Predictor(search, self._vote)
 
     def _choose_k(self, nearest: Floats, own: Floats) -> None:

@@ -106,7 +106,7 @@ def evaluate(
     left_out: Counter[str] = Counter()
     unseen = familiar = 0
     new_levels = Unseen()
-    training_rows = hash_rows([*model.features.T, model.labels])
+    training_rows = hash_rows(c.astype(float) for c in (*model.features.T, model.labels))
     # A label far beyond a narrow prediction gives infinite terms, and then a figure of None.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for table in source.batches():

@@ -138,6 +138,17 @@ class ModelSettings(Settings):
         description="Whether a training row that was copied counts as one neighbour, or each "
         "copy does. Default: once, unless a hazard is given.",
     )
+    search: Literal["exact", "approximate"] = Field(
+        "exact",
+        description="approximate finds most of the nearest rows, and can be many times as fast on "
+        "embeddings. It needs the extra faiss.",
+    )
+    recall: float = Field(
+        0.95,
+        gt=0,
+        le=1,
+        description="The share of the true m neighbours that an approximate search must find.",
+    )
     holdout_by: Name | None = Field(
         None,
         description="Hold out together the training rows that share this column's value, or for a "
@@ -201,6 +212,8 @@ class ModelSettings(Settings):
                 f"{option('scaling', 'curves')} learns the whole distance: leave out "
                 f"{option('metric')} and {option('feature_weight')}."
             )
+        if self.recall != type(self).model_fields["recall"].default and self.search == "exact":
+            raise ValueError(f"{spelled('recall')} needs {option('search', 'approximate')}.")
         if self.minkowski_p != 2 and self.metric != "minkowski":
             raise ValueError(f"{spelled('minkowski_p')} needs {option('metric', 'minkowski')}.")
         if self.metric in ("mahalanobis", "haversine") and (

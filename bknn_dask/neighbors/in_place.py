@@ -1,0 +1,156 @@
+"""Exact Euclidean search in a matrix as it is stored, for training sets too large to copy.
+
+As in `products`, float32 products give a bound that is sure not to exceed a squared distance, and
+every point that passes is measured in float64. Here the centring and the scales go to the queries'
+side of the product, so the matrix needs neither.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers, row_blocks
+from bknn_dask.compiled.jit import loose_kernel, strict_kernel
+from bknn_dask.neighbors.candidates import make_room
+from bknn_dask.neighbors.metrics import Directions
+from bknn_dask.neighbors.products import REACH, Stretch, allowance, block_rows, confirm
+
+_SANE = 1e8  # with values and scales within this factor of 1, no product overflows
+_LOOSEST = 100  # the rows' lengths over their spread, past which a bound lets too many pass
+
+
+class _Terms(NamedTuple):
+    """Of each row."""
+
+    squares: Floats  # of its distance from the centre, less the allowance
+    factors: Floats  # by which its values shrink to its point
+    lengths: Floats  # that rounding errors grow with
+
+
+class _Aim(NamedTuple):
+    """Of each query."""
+
+    factors: Floats  # float32, for the product
+    shifts: Floats  # of the product, before and after a row's factor
+    errors: Floats  # for each unit of a row's length
+    squares: Floats
+    offsets: Floats
+
+
+class InPlace:
+    """The points are the rows of `values`, or their `directions`. Differences are scaled."""
+
+    method = "products"
+
+    def __init__(
+        self, values: Floats, directions: Directions | None, scales: Floats, m: int
+    ) -> None:
+        self.values, self.scales, self.m, self._directions = values, scales, m, directions
+        self._origin: Floats = directions.centre if directions else np.zeros(len(scales))
+        self._units: Floats = directions.scales if directions else np.ones(len(scales))
+        self._divisors = np.ones((len(values), 2))
+        self._terms = terms = _Terms(*np.empty((3, len(values))))
+        self.centre = np.median(next(self._points())[1], axis=0)
+        weights = self._units * scales
+        beside = np.linalg.norm(self._origin * weights)
+        for rows, points in self._points():
+            points -= self.centre
+            terms.squares[rows] = np.einsum("ij,ij,j->i", points, points, scales**2)
+            own = values[rows]
+            terms.lengths[rows] = np.einsum("ij,ij,j->i", own, own, weights**2) ** 0.5 + beside
+        terms.factors[:] = 1 / self._divisors.prod(axis=1)
+        terms.lengths[:] = terms.lengths * terms.factors + np.linalg.norm(self.centre * scales)
+        terms.squares[:] *= 1 - allowance(len(scales))
+
+    @classmethod
+    def of(
+        cls, values: Floats, directions: Directions | None, scales: Floats, m: int
+    ) -> Self | None:
+        """None unless float32 products can tell these points apart."""
+        sizes = np.append(scales, directions.scales[directions.scales > 0] if directions else [])
+        largest = max(-float(values.min()), float(values.max()))
+        if not _are_sane(np.append(sizes, largest)):
+            return None
+        index = cls(values, directions, scales, m)
+        squares, factors, lengths = index._terms
+        is_tight = np.median(lengths) < _LOOSEST * np.median(squares) ** 0.5
+        return index if is_tight and _are_sane(factors) and lengths.max() < REACH else None
+
+    def moved(self) -> Iterator[tuple[slice, Floats]]:
+        """Blocks of the points, centred and scaled."""
+        return ((rows, (points - self.centre) * self.scales) for rows, points in self._points())
+
+    def _points(self) -> Iterator[tuple[slice, Floats]]:
+        for rows in row_blocks(self.values):
+            if self._directions:
+                points, self._divisors[rows] = self._directions.with_divisors(self.values[rows])
+            else:
+                points = self.values[rows].astype(float)
+            yield rows, points
+
+    def order(self, queries: Floats) -> Integers:
+        return np.arange(len(queries))
+
+    def search(self, queries: Floats, among: Integers | None = None) -> tuple[Floats, Integers]:
+        """As `Index.search`. `among` has each query's candidates, where -1 is none."""
+        queries, shape = np.ascontiguousarray(queries), (len(queries), self.m)
+        distances, rows, room = np.empty(shape), np.empty(shape, np.uint32), make_room(self.m)
+        stretch = None
+        if self._directions:
+            stretch = Stretch(*self._directions, self._divisors, np.empty((2, len(self.scales))))
+        candidates = np.arange(len(self.values))[None] if among is None else among
+        size = block_rows(candidates.shape[1])
+        block = np.empty((size, candidates.shape[1]), np.float32)
+        for start in range(0, len(queries), size):
+            part = slice(start, start + size)
+            aim, own = self._aim(queries[part]), candidates if among is None else among[part]
+            scores = block[: len(aim.factors)]
+            if among is None:
+                np.matmul(aim.factors, self.values.T, out=scores)
+            else:
+                _products(self.values, own, aim.factors, scores)
+            _to_bounds(scores, own, self._terms, aim)
+            space = self.values, stretch, self.scales, None
+            outputs = distances[part], rows[part]
+            confirm(scores, aim.squares, aim.offsets, own, space, queries[part], room, outputs)
+        return np.sqrt(distances), rows
+
+    def _aim(self, queries: Floats) -> _Aim:
+        moved, slack = (queries - self.centre) * self.scales, allowance(len(self.scales))
+        far = np.abs(moved).max(axis=1) >= REACH
+        moved[far] = 0
+        squares, factors = np.einsum("ij,ij->i", moved, moved), moved * self.scales
+        shifts = np.column_stack([factors @ (self._units * self._origin), factors @ self.centre])
+        # 1e-20 covers products that underflow. For a far query, every point is confirmed.
+        offsets = np.where(far, -np.inf, squares * (1 - slack) - 1e-20)
+        factors = (factors * self._units).astype(np.float32)
+        return _Aim(factors, shifts, slack * squares**0.5, squares, offsets)
+
+
+def _are_sane(sizes: Floats) -> bool:
+    return bool(((sizes > 1 / _SANE) & (sizes < _SANE)).all())
+
+
+@loose_kernel
+def _products(values: Floats, among: Integers, factors: Floats, out: Floats) -> None:
+    for t in range(len(among)):
+        factor = factors[t]
+        for i in range(among.shape[1]):
+            row, total = values[max(among[t, i], 0)], np.float32(0)
+            for axis in range(len(factor)):
+                total += np.float32(row[axis]) * factor[axis]
+            out[t, i] = total
+
+
+@strict_kernel
+def _to_bounds(scores: Floats, among: Integers, terms: _Terms, aim: _Aim) -> None:
+    """From products to what, with the query's offset, bounds each squared distance from below."""
+    for t in range(len(scores)):
+        rows, line = among[min(t, len(among) - 1)], scores[t]
+        before, after, error = aim.shifts[t, 0], aim.shifts[t, 1], aim.errors[t]
+        for i in range(len(line)):
+            row = np.uint64(max(rows[i], 0))
+            along = terms.factors[row] * (line[i] - before) - after
+            bound = terms.squares[row] - 2 * along - error * terms.lengths[row]
+            line[i] = bound if rows[i] >= 0 else np.nan
