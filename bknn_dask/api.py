@@ -370,7 +370,7 @@ def score(
     connect_timeout : float, default 60
         Seconds to keep trying to reach the scheduler. Over 0 and at most 604,800.
     stall_timeout : float, default 900
-        Seconds without a finished task that end the run. Over 0 and at most 604,800.
+        Seconds without progress in any task that end the run. Over 0 and at most 604,800.
     lease_timeout : int, default 60
         Seconds after which a silent run's output may be taken over. At least 2 and at most 604,800.
     features : list of str, optional

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -199,6 +199,31 @@ class DaskCluster:
             wait_for(lambda: "Registered to" in worker.log())
         return worker
 
+    def add_workers(self, count):
+        """One process with `count` workers. It is not waited for."""
+        options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1", "dashboard": False}
+        options["dashboard_address"] = "127.0.0.1:0"
+        names = [f"{len(self.workers)}-{number}" for number in range(count)]
+        spec = {
+            name: {"cls": "distributed.Worker", "opts": {**options, "name": name}} for name in names
+        }
+        spec[names[0]]["opts"]["preload"] = str(ROOT / "tests/job/worker_probe.py")
+        process = self.processes.start(
+            *(BIN / "dask", "spec", self.address, "--spec", json.dumps(spec)),
+            env={"PROBE_FOLDER": str(self.probe)},
+        )
+        self.workers.append(process)
+        return process
+
+    @contextmanager
+    def told(self, name, text=""):
+        """Tell the probe to misbehave in the way that it knows by `name`."""
+        (self.probe / name).write_text(text)
+        try:
+            yield
+        finally:
+            (self.probe / name).unlink()
+
     def events(self, name):
         """The pid of a worker for each time that it noted `name`."""
         path = self.probe / name
@@ -214,3 +239,22 @@ class DaskCluster:
 
     def release(self):
         (self.probe / "limit").unlink(missing_ok=True)
+
+
+def leftovers(client):
+    """The models, plugins and tasks of any job that the cluster still holds."""
+
+    def on_worker(dask_worker):
+        import gc
+
+        from bknn_dask.job.cluster.depot import models
+
+        gc.collect()
+        return [*models, *dask_worker.plugins, *dask_worker.metrics]
+
+    def on_scheduler(dask_scheduler):
+        plugins = [*dask_scheduler.worker_plugins, *dask_scheduler.plugins]
+        return [*plugins, *dask_scheduler.tasks, *dask_scheduler.task_metadata]
+
+    held = [client.run_on_scheduler(on_scheduler), *client.run(on_worker).values()]
+    return [name for names in held for name in names if "bknn" in str(name) or len(name) == 64]

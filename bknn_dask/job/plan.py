@@ -35,7 +35,7 @@ class Plan:
 
 
 def most_task_rows(model: Model, given: int | None) -> int:
-    """The rows in a task. By default a minute's work at worst, so that a stall shows as one."""
+    """The rows in a task. By default a minute's work at worst, so that little is lost."""
     operations = len(model.labels) * model.encoding.width + 10 * model.m**2
     usual = min(_USUAL_TASK_ROWS, max(1, _OPERATIONS_IN_A_TASK // operations))
     return min(given or usual, _POSTERIOR_VALUES_IN_A_PART // (model.m + 1))

@@ -36,7 +36,7 @@ def classify(error: Exception, doing: str) -> InputError | RunError:
     return TransientError(message)
 
 
-def pause_before_retry(error: Exception, failures: int, retries: int) -> float:
+def pause_before_retry(error: Exception, failures: int, retries: int, quiet: bool = False) -> float:
     """Seconds to wait after the `failures`-th failure. Raises if there is to be no retry."""
     if not isinstance(error, TransientError):
         raise error from None
@@ -45,7 +45,8 @@ def pause_before_retry(error: Exception, failures: int, retries: int) -> float:
             f"{error} Gave up after {failures} tries." if retries else str(error)
         ) from None
     seconds = min(2 ** (failures - 1), _LONGEST_PAUSE)
-    log.warning("%s Retry %d of %d in %d s.", error, failures, retries, seconds)
+    level = logging.DEBUG if quiet else logging.WARNING
+    log.log(level, "%s Retry %d of %d in %d s.", error, failures, retries, seconds)
     return seconds
 
 

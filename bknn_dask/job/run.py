@@ -71,7 +71,7 @@ def run_job(
                 for result in executor.run(tasks.rewriting(publication)):
                     publication.add(result.name, result.part)
                 plan = plan_tasks(
-                    layouts.values(), inventory.ledger, setup.task_rows, executor.threads
+                    layouts.values(), inventory.ledger, setup.task_rows, executor.threads_to_fill
                 )
                 _announce(plan, len(layouts), executor.threads)
                 tally.start_scoring()
@@ -132,7 +132,8 @@ def _start_executor(
 ) -> "AbstractContextManager[Executor]":
     from bknn_dask.job.cluster.dispatch import open_executor  # with nothing to score, no Dask loads
 
-    spec = JobSpec(setup.request, setup.settings.columns, permit, setup.inputs[0])
+    columns, checksum = setup.settings.columns, setup.model.checksum
+    spec = JobSpec(setup.request, columns, permit, setup.inputs[0], checksum)
     return open_executor(setup.settings.execution, client, setup.model, spec)
 
 
@@ -143,7 +144,7 @@ def _inspect(
     if not executor.threads:
         log.info("Waiting for workers.")
     found: dict[str, Layout] = {}
-    for layouts in executor.run(tasks.inspecting(files, task_rows, executor.threads)):
+    for layouts in executor.run(tasks.inspecting(files, task_rows, executor.threads_to_fill)):
         found |= layouts
         progress("Checking files", len(found), len(files))
     return {file.name: found[file.name] for file in files}

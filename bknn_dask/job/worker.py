@@ -22,20 +22,22 @@ from bknn_dask.model.model import Model
 from bknn_dask.output.manifest import SOURCE_COLUMNS, Kept, Part
 from bknn_dask.output.permit import Permit
 from bknn_dask.output.writing import write_part
+from bknn_dask.progress import step
 from bknn_dask.settings.job import ColumnSettings
 from bknn_dask.tables import Batch, InputFile, Layout, Request
 
 
 @dataclass(frozen=True)
 class JobSpec:
-    """What all tasks share. It travels with the model."""
+    """What all tasks share, beside the model."""
 
     request: Request
     columns: ColumnSettings
     permit: Permit
     sample: InputFile
+    model_checksum: str
 
-    def check_access(self, worker: str) -> None:
+    def check_access(self) -> None:
         # The lease's marker is new, so seeing it rules out a private folder at the same path.
         advice = "Use paths or URLs that the driver and all workers share."
         try:
@@ -43,7 +45,7 @@ class JobSpec:
                 raise InputError(f"it does not see the output folder {self.permit.folder}.")
             tables.stamp(self.sample)
         except InputError as error:
-            raise InputError(f"Worker {worker} cannot run the job: {error} {advice}") from None
+            raise InputError(f"{error} {advice}") from None
 
 
 class WorkerState(Protocol):
@@ -85,6 +87,7 @@ def inspect_files(
     for file in files:
         with unchanged(file):
             layouts[file.name] = tables.inspect_file(file, request, partition_rows)
+        step()
     return layouts
 
 
@@ -114,6 +117,7 @@ def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Ba
                 # Asked for each time, so that a job that has ended stops its running tasks.
                 model = state.model()
                 results = model.score_table(table, unseen=unseen, sums=sums, **dict(columns))
+            step()
             yield join_kept(carried, kept.names, _with_source(group, results))
             del results
 
@@ -134,6 +138,7 @@ def rewrite_part(state: WorkerState, planned: PlannedPart, schema: pa.Schema) ->
             for span in planned.part.spans:
                 in_file = files.indices.to_numpy() == codes.get(span.file, -1)
                 wanted |= in_file & (span.start <= rows) & (rows < span.stop)
+            step()
             yield tables.conform(pa.table(batch).filter(wanted), schema)
 
     part = write_part(permit, planned.name, surviving(), planned.part, planned.part.sums)

@@ -19,6 +19,7 @@ LEASES = "_leases"
 NO_ROWS = "part-empty.parquet"
 """Stands in for the parts of a folder with no rows, so that readers still find the columns."""
 FOOTER_KEY = b"bknn"
+MOST_FOOTER_BYTES = 2_000_000_000  # Parquet counts them in 31 bits
 _PART_NAME = re.compile(r"part-\d{6,}-\d{12,}-[0-9a-f]{12}\.parquet")
 _FOOTER_GUESS = 2**16
 _PARALLEL_REQUESTS = 16
@@ -129,6 +130,8 @@ class OutputFolder:
         if len(data) < needed <= size:
             data = tail(needed)
         try:
-            return pq.read_metadata(pa.BufferReader(data))
+            # By default Arrow refuses a string over 100 MB: the record of some 200,000 files.
+            source = pa.BufferReader(data)
+            return pq.ParquetFile(source, thrift_string_size_limit=MOST_FOOTER_BYTES).metadata
         except OSError as error:
             raise ValueError(error) from None

@@ -104,7 +104,7 @@ class ExecutionSettings(CoreSettings):
         60, gt=0, le=_WEEK, description="Seconds to keep trying to reach the scheduler."
     )
     stall_timeout: float = Field(
-        900, gt=0, le=_WEEK, description="Seconds without a finished task that end the run."
+        900, gt=0, le=_WEEK, description="Seconds without progress in any task that end the run."
     )
     lease_timeout: int = Field(
         60,

@@ -2,13 +2,13 @@
 
 import io
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 from bknn_dask.errors import InputError
+from bknn_dask.progress import step
 from bknn_dask.storage import web
 from bknn_dask.storage.failures import naming
 from bknn_dask.storage.locations import Location, is_http, is_url, protocols, redact, resolve
@@ -47,6 +47,7 @@ class _Whole(io.BufferedIOBase):
             while wanted := max(stop - self._position, 0):
                 pieces.append(piece := self._file.read(wanted))
                 self._position += len(piece)
+                step()
                 if len(piece) < (1 if self._in_pieces else wanted):
                     raise ConnectionError(
                         f"it ended after {self._position:,} of {self._size:,} bytes"
@@ -98,7 +99,9 @@ def _open(
     if size and file.seekable():
         # WebHDFS gives a data node's error page as if it were a short piece of the file.
         return _Whole(file, size, url, in_pieces="webhdfs" not in protocols(fs))
-    shutil.copyfileobj(file, copy, _BLOCK_BYTES)
+    while piece := file.read(_BLOCK_BYTES):
+        copy.write(piece)
+        step()
     return Download(copy, max(copy.tell(), size or 0), url)
 
 

@@ -8,6 +8,8 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+from bknn_dask.progress import step
+
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
@@ -95,6 +97,7 @@ def _request(fs: "AbstractFileSystem", method: str, url: str, sink: BinaryIO | N
                 raise ConnectionError(f"the answer is not the whole file: {response.status}")
             while sink and (chunk := await response.content.read(2**20)):
                 sink.write(chunk)
+                step()
             return response.headers
 
     return sync(fs.loop, request)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bknn_dask.errors import InputError, RunError
+from bknn_dask.progress import step
 from bknn_dask.storage import Download
 from bknn_dask.tables import parquet
 from bknn_dask.tables.formats import is_parquet, opened, size_of
@@ -158,6 +159,7 @@ def _regroup(chunks: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     held: list[pa.Table] = []
     count = 0
     for chunk in chunks:
+        step()
         held.append(chunk)
         count += chunk.num_rows
         while count >= rows:

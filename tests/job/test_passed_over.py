@@ -8,7 +8,9 @@ from tests.support import SETTINGS, bknn, bknn_json, points, write
 from tests.tables.helpers import put
 
 TABLES = ["sales.csv", "licenses.csv", "manifest.csv", "changelog_rows.csv", "thumbs_up.csv"]
-ROWS = "a,b,kind\n" + "".join(f"{i},{i % 3},{'up' if i % 2 else 'down'}\n" for i in range(10))
+ROWS = "a,b,kind\n" + "".join(
+    f"{i / 4 - 1},{i % 3 - 1},{'up' if i % 2 else 'down'}\n" for i in range(10)
+)
 NOTES = [
     "Files passed over, as they are not named like tables: "
     "'README.txt', 'old.csv.bak', 'rows.json'.",

@@ -1,8 +1,10 @@
-"""Preloaded by the tests' workers, to count what they do and to stop a task half way."""
+"""Preloaded by the tests' workers, to count what they do and to stop or spoil a task."""
 
+import hashlib
 import os
 import time
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import bknn_dask
@@ -24,11 +26,24 @@ def must_wait():
     return False
 
 
+def miss_a_library(moment):
+    if (FOLDER / f"no library to {moment}").exists():
+        import_module("absent_library")
+
+
+def keep_busy():
+    with suppress(FileNotFoundError):
+        until = time.monotonic() + float((FOLDER / "busy").read_text())
+        while time.monotonic() < until:
+            hashlib.sha256(bytes(2**20))
+
+
 def dask_setup(worker):
     from_bytes, score_table = Model.from_bytes, Model.score_table
 
     def counted_from_bytes(*arguments):
         note("loaded")
+        miss_a_library("open")
         return from_bytes(*arguments)
 
     def held_score_table(*arguments, **options):
@@ -36,6 +51,8 @@ def dask_setup(worker):
             note("held")
             while must_wait():
                 time.sleep(0.01)
+        miss_a_library("score")
+        keep_busy()
         note("scored")
         return score_table(*arguments, **options)
 

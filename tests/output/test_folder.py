@@ -7,10 +7,11 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from bknn_dask import InputError
+from bknn_dask import InputError, score
+from bknn_dask.output import writing
 from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, OutputFolder
 from bknn_dask.output.manifest import FORMAT_VERSION
-from tests.support import bknn
+from tests.support import bknn, small_model, write_inputs
 
 STORED = Path(__file__).parent / "stored"
 
@@ -50,6 +51,13 @@ def test_parts_that_the_manifest_does_not_list_speak_for_themselves(copy):
 def test_a_manifest_longer_than_the_first_read(copy):
     edit_manifest(copy, k_prior=[0.125] * 50_000)
     assert len(OutputFolder(copy).manifest().k_prior) == 50_000
+
+
+def test_a_manifest_too_long_to_read_back_is_not_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "MOST_FOOTER_BYTES", 100)
+    with pytest.raises(InputError, match="cannot record 3 input files"):
+        score(write_inputs(tmp_path / "in"), small_model(), tmp_path / "out")
+    assert not (tmp_path / "out" / MANIFEST).exists()
 
 
 def test_a_later_version_is_named(copy):

@@ -13,6 +13,8 @@ import pytest
 
 from bknn_dask import Density, InputError, fit, load, score
 from bknn_dask.learning.plan import Plan
+from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, OutputFolder
+from tests.output.test_folder import edit_manifest
 from tests.support import parts
 
 STORED = Path(__file__).parent / "stored/0.1"
@@ -90,6 +92,18 @@ def test_a_folder_takes_new_files_and_keeps_its_rows(name, elsewhere, monkeypatc
     rows = pq.read_table(name).sort_by([("source_file", "ascending")]).drop_columns("source_file")
     assert_same_results(rows[12:], rows[:12])
     assert score("in", output=name, keep=["id"], cores=1, **FACTS["jobs"][name]).up_to_date
+
+
+def test_a_folder_with_a_record_of_over_100_mb_takes_new_files(elsewhere):
+    folder, job = Path("with-model"), FACTS["jobs"]["with-model"]
+    # Files of earlier nights, with long URLs in place of great numbers.
+    gone = {"url": "/gone/" + "x" * 10**5, "stamp": "0:0", "rows": 0, "published": True}
+    files = json.loads(pq.read_metadata(folder / MANIFEST).metadata[FOOTER_KEY])["files"]
+    edit_manifest(folder, files=files | {f"night-{number}": gone for number in range(1100)})
+    summary = score("in", output=folder, keep=["id"], cores=1, **job)
+    assert (summary.new_rows, summary.files["removed"]) == (12, 1100)
+    assert (folder / MANIFEST).stat().st_size > 110e6
+    assert OutputFolder(folder).manifest().rows == 24
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -48,12 +49,11 @@ class Cluster:
         if self.client.status != "running":
             raise RunError("Lost the connection to the scheduler.")
 
-    def threads(self) -> dict[str, int]:
-        """The number of threads of each worker, by its address."""
-        try:
-            return self.ask("reach the scheduler", self.client.nthreads)
-        except OSError:
-            raise RunError("Lost the connection to the scheduler.") from None
+    @property
+    def is_in_process(self) -> bool:
+        """Whether it was started with its workers in this process."""
+        started = self.client.cluster
+        return isinstance(started, LocalCluster) and not started.processes
 
 
 @contextmanager
@@ -83,7 +83,10 @@ def open_cluster(settings: ExecutionSettings, client: Client | None) -> Iterator
 def _start_local(cores: int) -> LocalCluster:
     # The kernels and Arrow release the GIL, so threads in this process fill the cores. That keeps
     # one copy of the model, imports nothing twice, and needs no `__main__` guard in a script.
-    with dask.config.set({_ROUTES: [*dask.config.get(_ROUTES), dashboard.__name__]}):
+    config: dict[str, object] = {_ROUTES: [*dask.config.get(_ROUTES), dashboard.__name__]}
+    if sys.version_info < (3, 12):  # where `sys._current_frames` can crash or hang the process
+        config["distributed.worker.profile.enabled"] = False
+    with dask.config.set(config):
         return LocalCluster(
             n_workers=1,
             threads_per_worker=cores,

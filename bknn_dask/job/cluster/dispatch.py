@@ -1,94 +1,77 @@
-"""Feeding tasks to a cluster a few at a time, with retries and a watch for stalls."""
+"""Feeding tasks to a cluster as it gets through them, with retries and a watch for stalls."""
 
 import heapq
 import itertools
-import pickle
-import queue
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-from distributed import Client, Future, KilledWorker, get_worker
+from distributed import Client
 
-from bknn_dask.errors import RunError, TransientError
-from bknn_dask.job.cluster.broadcast import broadcast
+from bknn_dask.errors import RunError
+from bknn_dask.job.cluster.attempts import Attempts, LostResultError, Submission
+from bknn_dask.job.cluster.broadcast import Broadcast
+from bknn_dask.job.cluster.census import Census
 from bknn_dask.job.cluster.connect import Cluster, open_cluster
-from bknn_dask.job.retry import classify, pause_before_retry
+from bknn_dask.job.cluster.depot import ModelNotSentError
+from bknn_dask.job.retry import pause_before_retry
 from bknn_dask.job.tasks import Task
 from bknn_dask.job.worker import JobSpec
 from bknn_dask.model.model import Model
 from bknn_dask.settings.job import ExecutionSettings
-from bknn_dask.spelling import option, spelling, uses_flags
+from bknn_dask.spelling import option
 
 _POLL_SECONDS = 0.2
 _CENSUS_SECONDS = 2
-_BACKLOG = 64
-"""Tasks queued beyond two for each thread, so that an adaptive cluster sees a reason to grow."""
-_BACKLOG_BYTES = 2**23
-
-
-@dataclass
-class _Submission:
-    """A task as it travels, and how often it has failed."""
-
-    kind: str
-    doing: str
-    payload: bytes
-    failures: int = 0
-
-    @classmethod
-    def of(cls, task: Task) -> Self:
-        # As bytes, Dask neither searches the arguments nor shows their URLs in its logs.
-        payload = pickle.dumps((task.function, task.arguments), pickle.HIGHEST_PROTOCOL)
-        return cls(task.kind, f"{task.kind} {task.subject}", payload)
+_FIRST_BACKLOG = 64
+_LONGEST_BACKLOG = 10_000
+_BACKLOG_BYTES = 2**25
+_THREADS_TO_EXPECT = 8
+_FREE_MISHAPS = 3
+_RETRIES_SHOWN = 20
 
 
 @contextmanager
 def open_executor(
     settings: ExecutionSettings, client: Client | None, model: Model, spec: JobSpec
 ) -> Iterator["Executor"]:
-    """A cluster whose workers hold the model and are known to be able to do the job."""
-    with (
-        open_cluster(settings, client) as cluster,
-        broadcast(cluster, model, spec, settings.retries) as name,
-    ):
-        yield Executor(cluster, name, settings)
-
-
-def _attempt(name: str, doing: str, payload: bytes, flags: bool) -> Any:
-    """Runs on a worker. A failure is returned, for the driver to judge and word."""
-    try:
-        state: Any = get_worker().plugins.get(name)
-        if state is None:
-            raise TransientError(f"Failed to {doing}: the worker does not hold the model.")
-        with spelling(flags=flags):
-            state.spec()  # checks a worker that has joined late, before it unpickles anything
-            function, arguments = pickle.loads(payload)
-            return function(state, *arguments)
-    except Exception as error:
-        return classify(error, doing)
+    """A cluster whose workers can get the model, and none of which has objected to the job."""
+    with open_cluster(settings, client) as cluster, ExitStack() as stack:
+        broadcast = Broadcast(cluster, model, spec, settings.retries)
+        attempts = Attempts(cluster, broadcast.name)
+        stack.callback(broadcast.close)
+        stack.callback(attempts.cancel)
+        broadcast.open()
+        yield Executor(cluster, broadcast, attempts, settings)
 
 
 class Executor:
-    """Runs tasks under one broadcast. Its memory does not grow with their number."""
+    """Runs tasks under one broadcast. Its memory is bounded, however many there are."""
 
-    def __init__(self, cluster: Cluster, broadcast: str, settings: ExecutionSettings) -> None:
-        self._cluster, self._broadcast, self._settings = cluster, broadcast, settings
+    def __init__(
+        self,
+        cluster: Cluster,
+        broadcast: Broadcast,
+        attempts: Attempts,
+        settings: ExecutionSettings,
+    ) -> None:
+        self._cluster, self._broadcast = cluster, broadcast
+        self._attempts, self._settings = attempts, settings
+        self._unfinished: set[Submission] = set()
+        self._unfinished_bytes = self._finished = 0
+        self._delayed: list[tuple[float, int, Submission]] = []
         self._serial = itertools.count()
-        self._workers: dict[str, int] = {}
-        self._counted = -float("inf")
+        self._census = Census.of(cluster)
+        self.threads = self._census.threads
+        """The cluster's threads, as they were a moment ago."""
+        self._counted = self._progressed = time.monotonic()
 
     @property
-    def threads(self) -> int:
-        """The cluster's threads, as they were a moment ago."""
-        if time.monotonic() - self._counted > _CENSUS_SECONDS:
-            self._workers = self._cluster.threads()
-            self._counted = time.monotonic()
-        return sum(self._workers.values())
+    def threads_to_fill(self) -> int:
+        """What to cut work for. Any cluster but a local one may grow, if there are tasks for it."""
+        return max(self.threads, 1 if self._cluster.local_threads else _THREADS_TO_EXPECT)
 
     def on_driver(self, action: Callable[[], Any]) -> Any:
         """Do heavy work here, without going over the cores that a local cluster was given."""
@@ -97,85 +80,74 @@ class Executor:
 
     def run(self, tasks: Iterable[Task]) -> Iterator[Any]:
         """The result of each task, as they finish."""
-        waiting = map(_Submission.of, tasks)
-        running: dict[Future, _Submission] = {}
-        delayed: list[tuple[float, int, _Submission]] = []
-        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        progressed = time.monotonic()
-        try:
-            while True:
-                self._cluster.check_connected()
-                due = delayed and delayed[0][0] <= time.monotonic()
-                task = heapq.heappop(delayed)[2] if due else None
-                if not task and finished.empty() and self._has_room(running, len(delayed)):
-                    started = time.monotonic()
-                    task = next(waiting, None)
-                    progressed += time.monotonic() - started  # the driver's time is no stall
-                    if not (task or running or delayed):
-                        return
+        waiting = (Submission.of(task, self._broadcast.name) for task in tasks)
+        self._progressed = time.monotonic()
+        while True:
+            self._watch()
+            while self._delayed and self._delayed[0][0] <= time.monotonic():
+                if (due := heapq.heappop(self._delayed)[2]) in self._unfinished:
+                    self._attempts.start(due, urgent=True)
+            if not self._attempts.any_back and self._has_room():
+                started = time.monotonic()
+                task = next(waiting, None)
+                self._progressed += time.monotonic() - started  # the driver's time is no stall
                 if task:
-                    running[self._submit(task, finished)] = task
+                    self._unfinished.add(task)
+                    self._unfinished_bytes += len(task.payload)
+                    self._attempts.start(task)
                     continue
-                try:
-                    future = finished.get(timeout=_POLL_SECONDS)
-                except queue.Empty:
-                    self._check_moving(progressed)
-                    continue
-                task = running.pop(future)
-                outcome = self._outcome(future, task)
-                if isinstance(outcome, Exception):
-                    task.failures += 1
-                    pause = pause_before_retry(outcome, task.failures, self._settings.retries)
-                    heapq.heappush(delayed, (time.monotonic() + pause, next(self._serial), task))
-                else:
-                    yield outcome
-                    progressed = time.monotonic()
-        finally:
-            for future in running:
-                future.release()
+                if not self._unfinished:
+                    return
+            if not (back := self._attempts.next_back(_POLL_SECONDS)):
+                continue
+            attempt, outcome = back
+            if attempt.task not in self._unfinished:
+                continue
+            if not isinstance(outcome, Exception):
+                self._unfinished.remove(attempt.task)
+                self._unfinished_bytes -= len(attempt.task.payload)
+                self._finished += 1
+                yield outcome
+                self._progressed = time.monotonic()
+            elif not attempt.is_replaced:
+                self._retry(attempt.task, outcome)
 
-    def _has_room(self, running: dict[Future, _Submission], delayed: int) -> bool:
-        backlog = len(running) + delayed - 2 * max(self.threads, 1)
-        if backlog < 0 or delayed:
+    def _has_room(self) -> bool:
+        backlog = len(self._unfinished) - 2 * max(self.threads, 1)
+        if backlog < 0 or self._delayed:
             return backlog < 0
-        return backlog < _BACKLOG and sum(len(t.payload) for t in running.values()) < _BACKLOG_BYTES
+        # An adaptive cluster sizes itself by the work in its queue, so that grows as tasks succeed.
+        earned = 0 if self._cluster.local_threads else self._finished
+        limit = min(_FIRST_BACKLOG + earned, _LONGEST_BACKLOG)
+        return backlog < limit and self._unfinished_bytes < _BACKLOG_BYTES
 
-    def _submit(self, task: _Submission, finished: queue.SimpleQueue[Future]) -> Future:
-        key = (f"bknn-{task.kind}-{self._broadcast[-16:]}", next(self._serial))
-        client = self._cluster.client
-        arguments = self._broadcast, task.doing, task.payload, uses_flags()
-        future = client.submit(_attempt, *arguments, key=key)
-        future.add_done_callback(finished.put)
-        return future
-
-    def _outcome(self, future: Future, task: _Submission) -> Any:
-        try:
-            return future.result(min(self._cluster.timeout, self._settings.stall_timeout))
-        except CancelledError:
-            self._cluster.check_connected()
-            return RunError("The scheduler cancelled the job's tasks.")
-        except KilledWorker as error:
-            worker = error.last_worker.address
-            return TransientError(f"Failed to {task.doing}: workers died at it, lastly {worker}.")
-        except Exception as error:
-            self._cluster.check_connected()
-            return classify(error, task.doing)
-        finally:
-            future.release()
-
-    def _check_moving(self, since: float) -> None:
-        limit = self._settings.stall_timeout
-        if time.monotonic() - since < limit:
-            return
-        client = self._cluster.client
-        info = self._cluster.ask("reach the scheduler", lambda: client.scheduler_info(-1))
-        states = [worker["status"] for worker in info["workers"].values()]
-        if not states:
-            reason = "the cluster has no workers"
-        elif paused := states.count("paused"):
-            reason = f"{paused} of {len(states)} workers are paused for lack of memory"
+    def _retry(self, task: Submission, error: Exception) -> None:
+        pause = 0.0
+        if isinstance(error, ModelNotSentError):
+            self._broadcast.send_model()
+            self._progressed = time.monotonic()
+        if isinstance(error, ModelNotSentError | LostResultError) and task.mishaps < _FREE_MISHAPS:
+            task.mishaps += 1
         else:
-            reason = "the workers are stuck, or busy with other work or with tasks that take longer"
-        raise RunError(
-            f"No task has finished in {limit:g} s ({option('stall_timeout')}): {reason}."
-        )
+            task.failures += 1
+            quiet = len(self._delayed) >= _RETRIES_SHOWN  # an outage fails the whole backlog
+            pause = pause_before_retry(error, task.failures, self._settings.retries, quiet)
+        heapq.heappush(self._delayed, (time.monotonic() + pause, next(self._serial), task))
+
+    def _watch(self) -> None:
+        """Now and then, see which workers are there, and whether any task is getting on."""
+        self._cluster.check_connected()
+        limit, job = self._settings.stall_timeout, self._broadcast.name
+        if time.monotonic() - self._counted < min(_CENSUS_SECONDS, max(limit / 4, _POLL_SECONDS)):
+            return
+        before, self._census = self._census, Census.of(self._cluster)
+        self.threads = self._census.threads
+        self._attempts.replace_stranded(self._census, self._unfinished)
+        self._counted = time.monotonic()
+        if self._census.pulses(job) - before.pulses(job):
+            self._progressed = self._counted
+        elif self._counted - self._progressed > limit and not self._attempts.any_back:
+            raise RunError(
+                f"No task has finished in {limit:g} s ({option('stall_timeout')}): "
+                f"{self._census.why_stalled()}."
+            )

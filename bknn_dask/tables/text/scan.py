@@ -12,6 +12,7 @@ from pyarrow import csv
 
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_LINE_BYTES, MAX_MODEL_BYTES
+from bknn_dask.progress import step
 from bknn_dask.settings.tables import TableSettings
 from bknn_dask.tables.formats import check_is_text, unpacked
 from bknn_dask.tables.layout import InputFile, Partition
@@ -96,6 +97,7 @@ class Scan:
         empty_rows, last_rows = 0, []
         for block in blocks(_widened(self._chunks, self.dialect), self.dialect, self._line):
             yield block
+            step()
             empty_rows += block.empty_rows
             edges = [0, *block.ends[-3:].tolist()][-3:]
             last_rows += [block.data[a:b][:80] for a, b in pairwise(edges)]

@@ -8,14 +8,17 @@ from contextlib import suppress
 import psutil
 import pyarrow.parquet as pq
 import pytest
+from distributed import Client
 
 from tests.support import (
+    BIN,
     assert_equal_tables,
     assert_same_rows,
     bknn,
     expected_rows,
     free_port,
     kill,
+    leftovers,
     parts,
     wait_for,
     write_inputs,
@@ -49,6 +52,60 @@ def test_workers_are_killed_and_others_join(own_cluster, held_run, output, expec
     assert own_cluster.events("loaded").count(late.pid) == 1
     assert 5 < len(finished) < 24
     assert_same_rows(output, expected)
+
+
+def test_a_frozen_worker_with_finished_results_holds_nothing_up(
+    own_cluster, processes, command, output, expected
+):
+    own_cluster.start(workers=0).hold()
+    own_cluster.add_worker(wait=False)
+    frozen = own_cluster.add_worker("--nthreads", 8, "--name", "frozen")
+    wait_for(lambda: "Registered to" in own_cluster.workers[0].log())
+    patient = "--connect-timeout", 600, "--lease-timeout", 600, "--retries", 0
+    driver = processes.bknn(*command, "--scheduler", own_cluster.address, *patient)
+    with Client(own_cluster.address, set_as_default=False) as client:
+        own_cluster.wait_until_held(2)
+        wait_for(
+            lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) == 24
+        )
+        driver.suspend()  # so that it fetches no result before the worker freezes
+        own_cluster.release()
+        # More than the five fetches that Dask's client makes at a time.
+        wait_for(lambda: len(*client.has_what("frozen").values()) > 5)
+        frozen.suspend()
+        driver.resume()
+        assert driver.wait(120) == 0, driver.log()
+        assert len(client.nthreads()) == 2, "it waited for Dask to give the worker up"
+        frozen.resume()
+        wait_for(lambda: not leftovers(client), 20)
+    assert_same_rows(output, expected)
+
+
+@pytest.mark.drill
+def test_a_worker_that_was_frozen_at_the_start_takes_its_share(
+    own_cluster, processes, command, output, expected
+):
+    frozen = own_cluster.start(workers=2).workers[0]
+    own_cluster.hold(after=5)
+    frozen.suspend()
+    driver = processes.bknn(*command, "--scheduler", own_cluster.address, "--retries", 0)
+    own_cluster.wait_until_held(1)
+    frozen.resume()
+    own_cluster.wait_until_held(2)
+    own_cluster.release()
+    assert driver.wait(120) == 0, driver.log()
+    assert_same_rows(output, expected)
+
+
+def test_a_late_worker_that_lacks_the_package_is_named(own_cluster, processes, command, output):
+    driver = processes.bknn(*command, "--scheduler", own_cluster.start(workers=0).address)
+    wait_for(lambda: "Waiting for workers" in driver.log())
+    processes.start(
+        *(BIN / "dask", "worker", own_cluster.address, "--no-nanny", *own_cluster.LOOPBACK),
+        *("--name", "bare", "--preload", "import sys; sys.modules['bknn_dask'] = None"),
+    )
+    assert driver.wait(120) == 2 and not output.exists()
+    assert "Worker bare (tcp://" in driver.log() and "lacks bknn-dask" in driver.log()
 
 
 @pytest.mark.drill

@@ -39,7 +39,7 @@ def test_a_late_worker_and_then_a_present_one(own_cluster, processes, edited, co
 
     result = bknn(*command)
     assert result.exit_code == 2 and "Waiting" not in result.stderr
-    assert_refused(result.stderr, "Worker tcp://")
+    assert_refused(result.stderr, "Worker late (tcp://")
     assert not own_cluster.events("loaded") and not output.exists()
 
 

@@ -1,16 +1,19 @@
 """Scoring through `dask scheduler` and `dask worker` processes that stay healthy."""
 
 import gzip
-import pickle
 import signal
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import cloudpickle
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client
 
-from bknn_dask import InputError, score
+from bknn_dask import InputError, RunError, score
 from tests.support import (
     DaskCluster,
     Processes,
@@ -18,11 +21,13 @@ from tests.support import (
     bknn,
     expected_rows,
     kill,
+    leftovers,
     parts,
     points,
     small_model,
     snapshot,
     wait_for,
+    write,
 )
 from tests.test_spelling import assert_spelled_by_each_caller
 
@@ -45,24 +50,6 @@ def client(cluster):
         yield connected
 
 
-def leftovers(client):
-    """The models, plugins and tasks of any job that the cluster still holds."""
-
-    def on_worker(dask_worker):
-        import gc
-
-        from bknn_dask.job.cluster.broadcast import _models
-
-        gc.collect()
-        return [*_models, *dask_worker.plugins]
-
-    def on_scheduler(dask_scheduler):
-        return [*dask_scheduler.worker_plugins, *dask_scheduler.plugins, *dask_scheduler.tasks]
-
-    held = [client.run_on_scheduler(on_scheduler), *client.run(on_worker).values()]
-    return [name for names in held for name in names if "bknn" in str(name) or len(name) == 64]
-
-
 def test_the_model_reaches_each_worker_once_and_is_freed(
     cluster, client, command, output, expected
 ):
@@ -73,7 +60,7 @@ def test_the_model_reaches_each_worker_once_and_is_freed(
         cluster.wait_until_held(workers=2)
         sizes = client.run_on_scheduler(
             lambda dask_scheduler: [
-                len(pickle.dumps(task.run_spec)) for task in dask_scheduler.tasks.values()
+                len(cloudpickle.dumps(task.run_spec)) for task in dask_scheduler.tasks.values()
             ]
         )
         assert leftovers(client)
@@ -177,6 +164,64 @@ def test_paused_workers_end_the_run_with_the_reason(cluster, client, command, ou
     assert result.exit_code == 1 and "2 of 2 workers are paused" in result.stderr
     assert bknn(*command, "--scheduler", cluster.address).exit_code == 0
     assert_same_rows(output, expected)
+
+
+@pytest.mark.parametrize("moment", ["open", "score"])
+def test_a_library_that_a_worker_lacks_is_named_at_once(cluster, inputs, output, tmp_path, moment):
+    small_model(seed=len(moment)).save(tmp_path / "new.bknn")  # one that no worker holds
+    command = "score", inputs, "--model", tmp_path / "new.bknn", "--output", output
+    with cluster.told(f"no library to {moment}"):
+        result = bknn(*command, "--scheduler", cluster.address)
+    assert result.exit_code == 2 and "Retry" not in result.stderr
+    assert "Worker tcp://" in result.stderr and "No module named 'absent_library'" in result.stderr
+
+
+def test_a_long_computation_is_no_stall_but_a_long_wait_is(cluster, client, model, tmp_path):
+    rows = write(tmp_path / "rows.parquet", points(10))
+    with cluster.told("busy", "4"):
+        assert score(rows, model, tmp_path / "busy", client=client, stall_timeout=2).rows == 10
+    cluster.hold()
+    with pytest.raises(RunError, match="the workers are stuck"):
+        score(rows, model, tmp_path / "stuck", client=client, stall_timeout=1)
+
+
+def test_a_file_that_is_slow_to_inspect_is_no_stall(client, model, output):
+    lines = [b"a,b\n", *(b"%d,1\n" % number for number in range(30))]
+    pauses = [0.13] * len(lines)  # for the first download only
+
+    class Trickle(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_response(200)
+            self.send_header("Content-Length", str(sum(map(len, lines))))
+            self.send_header("ETag", "same")
+            self.end_headers()
+
+        def do_GET(self):
+            self.do_HEAD()
+            for line in lines:
+                self.wfile.write(line)
+                time.sleep(pauses.pop() if pauses else 0)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Trickle) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/rows.csv"
+        try:
+            assert score(url, model, output, client=client, stall_timeout=2).rows == 30
+        finally:
+            server.shutdown()
+
+
+def test_the_queue_grows_to_show_an_adaptive_cluster_the_work(cluster, client, processes, command):
+    cluster.hold(after=100)
+    driver = processes.bknn(*command, "--partition-rows", 2, "--scheduler", cluster.address)
+    cluster.wait_until_held(workers=2)
+    # Dask asks for a worker for each 5 s of queued work, so 30 workers take 150 tasks of 1 s.
+    wait_for(
+        lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) > 150
+    )
+    kill(driver)
+    cluster.release()
+    wait_for(lambda: not leftovers(client), 20)
 
 
 def test_a_second_run_is_refused_and_tasks_that_outlive_a_driver_spoil_nothing(

@@ -1,0 +1,50 @@
+"""The one copy of a job's model that the scheduler keeps, and its removal when the job ends.
+
+Workers fetch it a piece at a time, so the scheduler's memory does not grow with their number.
+Scattered data would be lost with the last worker, and a fetch from a frozen one would never end.
+The scheduler imports this module: it must stay light.
+"""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
+
+from distributed import Scheduler, SchedulerPlugin
+
+from bknn_dask.errors import TransientError
+
+if TYPE_CHECKING:
+    from bknn_dask.model.model import Model
+
+# Keys of the scheduler's metadata, under the job's name. Each piece has its number as its key.
+IS_OPEN = "is open"
+SPEC = "spec"
+PIECES = "pieces"
+PIECE_BYTES = 2**19
+
+models: "WeakValueDictionary[str, Model]" = WeakValueDictionary()
+"""Those in use in this process, for its workers to share: by job if a driver's, and by checksum."""
+
+
+class ModelNotSentError(TransientError):
+    """A worker in another process has joined a cluster that was all in the driver's."""
+
+
+class Janitor(SchedulerPlugin):
+    """Withdraws a job whose driver has gone without doing so."""
+
+    idempotent = True
+
+    def __init__(self, name: str, client: str) -> None:
+        self.name, self.client = name, client
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        if client == self.client:
+            withdraw(self.name, scheduler)
+
+
+def withdraw(job: str, dask_scheduler: Scheduler) -> None:
+    """Free what the scheduler holds for `job`. The workers see that, and free theirs."""
+    dask_scheduler.task_metadata.pop(job, None)
+    with suppress(ValueError):
+        dask_scheduler.remove_plugin(job)

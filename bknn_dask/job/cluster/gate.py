@@ -1,0 +1,54 @@
+"""Calling our code in a process that may lack it, or have another version of it.
+
+Dask shuts down a worker that cannot unpickle a task or a plugin, and says no more. So all that is
+sent passes through a nested function, which travels as code and imports nothing until it runs.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+from bknn_dask import source
+
+
+def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """A call for the gate to make. `function` first gets the worker, and how to name it."""
+    return pickle.dumps((function, arguments), pickle.HIGHEST_PROTOCOL)
+
+
+def make_gate() -> Callable[..., Any]:
+    """A function that makes a sealed call, or returns an `ImportError` that says why it cannot."""
+    drivers = source.build()
+
+    def gate(call: bytes | None, dask_worker: Any = None, dask_scheduler: Any = None) -> Any:
+        from importlib import import_module, util
+
+        from distributed import get_worker
+
+        who, worker = "The scheduler", None
+        if dask_scheduler is None:
+            worker = dask_worker or get_worker()
+            is_named = str(worker.name) != worker.address
+            who = "Worker " + (f"{worker.name} ({worker.address})" if is_named else worker.address)
+        try:
+            theirs = None
+            if util.find_spec("bknn_dask"):
+                theirs = import_module("bknn_dask").__version__
+                if util.find_spec("bknn_dask.source"):  # release 0.1 has none
+                    theirs = import_module("bknn_dask.source").build()
+            if theirs != drivers:
+                runs = f"runs bknn-dask {theirs}" if theirs else "lacks bknn-dask"
+                return ImportError(
+                    f"{who} {runs}, but the driver runs {drivers}. Install the same code there, "
+                    "and restart that process."
+                )
+            if call is None:
+                return None
+            function, arguments = pickle.loads(call)
+        except MemoryError:
+            raise
+        except Exception as error:  # a library that is broken can raise anything as it loads
+            return ImportError(f"{who} cannot import bknn-dask: {type(error).__name__}: {error}")
+        return function(worker, who, *arguments)
+
+    return gate
