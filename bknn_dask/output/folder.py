@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from bknn_dask import storage
 from bknn_dask.cores import thread_map
 from bknn_dask.errors import InputError
+from bknn_dask.output.footer import FOOTER_KEY, parse, record_in
 from bknn_dask.output.manifest import FORMAT_VERSION, Manifest, Part
 
 MANIFEST = "_manifest.parquet"
@@ -18,8 +19,6 @@ SUCCESS = "_SUCCESS"
 LEASES = "_leases"
 NO_ROWS = "part-empty.parquet"
 """Stands in for the parts of a folder with no rows, so that readers still find the columns."""
-FOOTER_KEY = b"bknn"
-MOST_FOOTER_BYTES = 2_000_000_000  # Parquet counts them in 31 bits
 _PART_NAME = re.compile(r"part-\d{6,}-\d{12,}-[0-9a-f]{12}\.parquet")
 _FOOTER_GUESS = 2**16
 _PARALLEL_REQUESTS = 16
@@ -80,7 +79,7 @@ class OutputFolder:
         if MANIFEST not in listing:
             raise InputError(f"{self} is not an output folder of bknn: it has no {MANIFEST}.")
         try:
-            fields = json.loads(self._footer(MANIFEST, listing[MANIFEST]).metadata[FOOTER_KEY])
+            fields = json.loads(record_in(self._footer(MANIFEST, listing[MANIFEST]).metadata or {}))
             version = fields["format_version"]
             if version == FORMAT_VERSION:
                 return Manifest.model_validate(fields)
@@ -130,8 +129,6 @@ class OutputFolder:
         if len(data) < needed <= size:
             data = tail(needed)
         try:
-            # By default Arrow refuses a string over 100 MB: the record of some 200,000 files.
-            source = pa.BufferReader(data)
-            return pq.ParquetFile(source, thrift_string_size_limit=MOST_FOOTER_BYTES).metadata
+            return parse(data)
         except OSError as error:
             raise ValueError(error) from None

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bknn_dask.errors import InputError, RunError
-from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, MOST_FOOTER_BYTES, NO_ROWS, SUCCESS
+from bknn_dask.output.folder import MANIFEST, NO_ROWS, SUCCESS
+from bknn_dask.output.footer import FOOTER_KEY, MOST_RECORD_BYTES, as_entries
 from bknn_dask.output.manifest import Manifest, Part, Reason, Span, merge_reasons
 from bknn_dask.output.permit import Permit
 
@@ -46,13 +47,13 @@ def write_part(
 def write_manifest(permit: Permit, manifest: Manifest, schema: pa.Schema) -> None:
     """The manifest is a part with no rows: some readers refuse a folder with other files."""
     record = manifest.model_dump_json().encode()
-    if len(record) > MOST_FOOTER_BYTES:
+    if len(record) > MOST_RECORD_BYTES:
         raise InputError(
             f"{permit.folder} cannot record {len(manifest.files):,} input files. Share them out "
             "among several output folders."
         )
     with permit.publishing(MANIFEST, durable=True) as sink, parquet_writer(sink, schema) as writer:
-        writer.add_key_value_metadata({FOOTER_KEY: record})
+        writer.add_key_value_metadata(as_entries(record))
     permit.flush()
 
 

@@ -8,8 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from bknn_dask import InputError, score
-from bknn_dask.output import writing
-from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, OutputFolder
+from bknn_dask.output import footer, writing
+from bknn_dask.output.folder import MANIFEST, OutputFolder
+from bknn_dask.output.footer import FOOTER_KEY
 from bknn_dask.output.manifest import FORMAT_VERSION
 from tests.support import bknn, small_model, write_inputs
 
@@ -53,8 +54,17 @@ def test_a_manifest_longer_than_the_first_read(copy):
     assert len(OutputFolder(copy).manifest().k_prior) == 50_000
 
 
+def test_a_long_record_is_cut_between_characters(monkeypatch):
+    monkeypatch.setattr(footer, "_MOST_VALUE_BYTES", 5)
+    record = "aé€😀" * 20
+    entries = footer.as_entries(record.encode())
+    assert max(map(len, entries.values())) == 5
+    assert "".join(value.decode() for value in entries.values()) == record
+    assert footer.record_in(dict(sorted(entries.items()))).decode() == record
+
+
 def test_a_manifest_too_long_to_read_back_is_not_written(tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "MOST_FOOTER_BYTES", 100)
+    monkeypatch.setattr(writing, "MOST_RECORD_BYTES", 100)
     with pytest.raises(InputError, match="cannot record 3 input files"):
         score(write_inputs(tmp_path / "in"), small_model(), tmp_path / "out")
     assert not (tmp_path / "out" / MANIFEST).exists()

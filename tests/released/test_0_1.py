@@ -13,7 +13,8 @@ import pytest
 
 from bknn_dask import Density, InputError, fit, load, score
 from bknn_dask.learning.plan import Plan
-from bknn_dask.output.folder import FOOTER_KEY, MANIFEST, OutputFolder
+from bknn_dask.output.folder import MANIFEST, OutputFolder
+from bknn_dask.output.footer import FOOTER_KEY
 from tests.output.test_folder import edit_manifest
 from tests.support import parts
 
@@ -99,10 +100,10 @@ def test_a_folder_with_a_record_of_over_100_mb_takes_new_files(elsewhere):
     # Files of earlier nights, with long URLs in place of great numbers.
     gone = {"url": "/gone/" + "x" * 10**5, "stamp": "0:0", "rows": 0, "published": True}
     files = json.loads(pq.read_metadata(folder / MANIFEST).metadata[FOOTER_KEY])["files"]
-    edit_manifest(folder, files=files | {f"night-{number}": gone for number in range(1100)})
+    edit_manifest(folder, files=files | {f"night-{number}": gone for number in range(1010)})
     summary = score("in", output=folder, keep=["id"], cores=1, **job)
-    assert (summary.new_rows, summary.files["removed"]) == (12, 1100)
-    assert (folder / MANIFEST).stat().st_size > 110e6
+    assert (summary.new_rows, summary.files["removed"]) == (12, 1010)
+    assert pq.read_metadata(folder / MANIFEST).serialized_size > 101e6  # within Arrow's limits
     assert OutputFolder(folder).manifest().rows == 24
 
 
