@@ -1,6 +1,7 @@
 """Comparing the inputs with what an output folder already holds. Nothing here writes."""
 
 import logging
+import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -58,7 +59,7 @@ def take_inventory(
     manifest, notes = _claim(folder, listing, job, settings.overwrite)
     parts = folder.survey(listing, manifest)
     if parts:
-        check_outside(folder, [file.url for file in inputs])
+        check_outside(folder, _one_from_each_folder(inputs))
     recorded = manifest.files if manifest else {}
     names = {file.name for file in inputs}
     urls = {url for file in inputs for url in (recorded_url(file), former_url(file))}
@@ -132,6 +133,16 @@ def check_outside(folder: OutputFolder, locations: Sequence[str]) -> None:
                 f"The input {storage.redact(location)} lies in the output folder {folder}. "
                 f"Choose another {option('output')}."
             )
+
+
+def _one_from_each_folder(inputs: Sequence[InputFile]) -> list[str]:
+    """A local file that is no link lies wherever its folder does, and resolving each is slow."""
+    urls = (file.url for file in reversed(inputs))
+    places = {
+        url if storage.is_url(url) or os.path.islink(url) else os.path.dirname(url): url
+        for url in urls
+    }
+    return list(places.values())
 
 
 def _claim(
