@@ -77,7 +77,7 @@ def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
         sink,
         schema,
         compression="zstd",
-        compression_level=-1,  # nearly as small as level 1, in three quarters of the time
+        compression_level=-5,  # nearly as small as level 1, in little over half the time
         use_dictionary=[name for name in repetitive if name != "source_row"],
         use_byte_stream_split=[_POSTERIOR],
         write_statistics=flat,

@@ -45,13 +45,14 @@ def _probabilities(
 ) -> Floats:
     """The sum over k of P(k) (a[c] + count of class c in the nearest k) / (sum of a + k)."""
     out = np.zeros((len(rows), len(concentrations)))
-    total = concentrations.sum()
+    shrinks = 1 / (concentrations.sum() + np.arange(k_posterior.shape[1]))
     for t in range(len(rows)):
-        vote = 0.0
-        for k in range(rows.shape[1], 0, -1):
-            vote += k_posterior[t, k] / (total + k)
-            out[t, np.uint32(labels[rows[t, k - 1]])] += vote
-        vote += k_posterior[t, 0] / total
+        vote, posterior, own, votes = 0.0, k_posterior[t], rows[t], out[t]
+        for i in range(len(own)):
+            k = np.uint64(len(own) - i)
+            vote += posterior[k] * shrinks[k]
+            votes[np.uint32(labels[own[k - np.uint64(1)]])] += vote
+        vote += posterior[0] * shrinks[0]
         for c in range(len(concentrations)):
             out[t, c] += vote * concentrations[c]
     return out
