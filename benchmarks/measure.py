@@ -63,14 +63,19 @@ def score(inputs: Path, model: Path, output: Path, *options: str) -> Command:
     return [*BKNN, "score", inputs, "--model", model, "--output", fresh(output), "--json", *options]
 
 
-def alternate(jobs: Mapping[str, Callable[[], Run]], rounds: int) -> dict[str, Run]:
-    """Each job's median run. The jobs take turns, so that a slow spell hits them all."""
+def take_turns(jobs: Mapping[str, Callable[[], Run]], rounds: int) -> dict[str, list[Run]]:
+    """Each job's runs. The jobs take turns, so that a slow spell hits them all."""
     runs: dict[str, list[Run]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
             runs[name].append(job())
             print(f"  {name}: {runs[name][-1].seconds:.1f} s", file=sys.stderr, flush=True)
-    return {name: statistics.median_low(each) for name, each in runs.items()}
+    return runs
+
+
+def alternate(jobs: Mapping[str, Callable[[], Run]], rounds: int) -> dict[str, Run]:
+    """Each job's median run."""
+    return {name: statistics.median_low(each) for name, each in take_turns(jobs, rounds).items()}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,80 +1,86 @@
-"""bknn against scikit-learn's k-NN under dask-ml: whole processes, Parquet to Parquet."""
+"""bknn against plain k-NN, fast and under dask-ml: whole processes, Parquet to Parquet."""
 
 import json
+import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow.parquet as pq
 
 import bknn_dask
-from benchmarks.measure import Run, alternate, fresh, print_table, run, score, timing_arguments
+from benchmarks.measure import Run, fresh, print_table, run, score, take_turns, timing_arguments
 from benchmarks.workloads import Workload, fit
 from bknn_dask.cores import serial_blas, usable_cores
 
 
-class Case(NamedTuple):
+class Ours(NamedTuple):
     name: str
     likelihood: str | None  # None: whatever `bknn fit` learns with no options
-    k: int = 135
+    options: tuple[str, ...] = ()
 
 
-# Cases on one workload share the peer's runs.
+class Peer(NamedTuple):
+    module: str
+    k: int
+
+
+_GIVEN, _DEFAULT = Ours("2 classes, m = 135", "categorical"), Ours("The default fit", None)
+_BRIEF = Ours("The same, `--omit k_posterior`", "categorical", ("--omit", "k_posterior"))
+_FAST, _DASK_ML = Peer("fast_peer", 20), Peer("dask_ml_peer", 20)
+
 RACES = {
     "classes": (
         Workload(),
         [
-            Case("2 classes", "categorical", 20),
-            Case("2 classes", "categorical"),
-            Case("Learned, 2 classes", None),
-        ],
-    ),
-    "ten": (Workload(classes=10), [Case("10 classes", "categorical")]),
-    "regression": (
-        Workload(classes=0),
-        [
-            Case("`normal-known-variance`", "normal-known-variance"),
-            Case("`normal`", "normal"),
-            Case("Learned, regression", None),
+            (_DEFAULT, _FAST),
+            (_DEFAULT, _DASK_ML),
+            (_GIVEN, _FAST),
+            (_BRIEF, _FAST),
+            (_GIVEN, Peer("fast_peer", 135)),
         ],
     ),
     "wide": (
         Workload(features=32, training_rows=20_000, queries=500_000),
-        [Case("32 features", "categorical")],
+        [(Ours("32 features, m = 135", "categorical"), _FAST)],
     ),
-    "duplicates": (Workload(duplicates=True), [Case("90% duplicates", "categorical")]),
 }
 
 
-def peer(folder: Path, queries: Path, k: int, setup: tuple[str, str, int]) -> Run:
+def run_peer(peer: Peer, folder: Path, queries: Path, setup: tuple[str, ...]) -> Run:
     paths = folder / "train.parquet", queries, fresh(folder / "peer")
-    return run([sys.executable, "-m", "benchmarks.peer", *paths, k, *setup])
+    return run([sys.executable, "-m", f"benchmarks.{peer.module}", *paths, str(peer.k), *setup])
 
 
-def fastest_peer(folder: Path, workload: Workload, k: int) -> tuple[str, str, int]:
-    """Its scheduler, algorithm and leaf size, from trials on a twentieth of the queries."""
-    trial = replace(workload, queries=workload.queries // 20).write_queries(folder / "trial", 4)
-    if workload.features > 15:
-        setups = [(name, "brute", 30) for name in ("threads", "processes", "synchronous")]
-    else:
-        setups = [
-            ("threads", "kd_tree", 30),
-            ("threads", "kd_tree", 100),
-            ("processes", "kd_tree", 60),
-        ]
-    return min(setups, key=lambda setup: peer(folder, trial, k, setup).seconds)
+def fastest_setup(peer: Peer, folder: Path, workload: Workload) -> tuple[str, ...]:
+    """By two short trials of each, from which the time for the whole is extrapolated."""
+    if peer.module == "dask_ml_peer":
+        return "threads", "kd_tree", "100"
+    few, more = (
+        replace(workload, queries=workload.queries // share).write_queries(folder / f"{share}", 2)
+        for share in (1000, 20)
+    )
+
+    def seconds(setup: tuple[str, ...]) -> float:
+        start, trial = (run_peer(peer, folder, each, setup).seconds for each in (few, more))
+        return start + 20 * (trial - start)
+
+    setups = [("intelex",)] * bool(find_spec("sklearnex"))
+    setups += [("scipy",)] * (workload.features < 16 or not setups)  # a tree is hopeless beyond
+    return min(setups, key=seconds)
 
 
 def search_share(model_file: Path, queries: Path) -> float:
     """The part of scoring that is search, timed on one file and one core."""
     model, table = bknn_dask.load(model_file), pq.read_table(min(queries.iterdir()))
 
-    def seconds(work: partial) -> float:
+    def seconds(work: Callable[[], object]) -> float:
         start = time.perf_counter()
         work()
         return time.perf_counter() - start
@@ -82,80 +88,58 @@ def search_share(model_file: Path, queries: Path) -> float:
     with serial_blas():
         model.score_table(table[:100])
         whole = seconds(partial(model.score_table, table))
-        features, _ = model.encoding.encode(table)
-        rows = np.arange(len(table))
-        search = seconds(partial(model._scorer.each_chunk, features, rows, lambda *_: None, 1))
+        features, _ = model.encode(table)
+        search = seconds(partial(model.predictor.search.each_chunk, features, lambda *_: None, 1))
     return search / whole
 
 
-def race(folder: Path, workload: Workload, cases: list[Case], rounds: int) -> tuple[list, list]:
+def race(
+    folder: Path, workload: Workload, pairs: list[tuple[Ours, Peer]], rounds: int
+) -> Iterator[list[str]]:
     train, queries = workload.write_training_set(folder), workload.write_queries(folder / "queries")
-    models = {name: fit(train, name) for name in dict.fromkeys(case.likelihood for case in cases)}
+    cases, peers = (dict.fromkeys(side) for side in zip(*pairs, strict=True))
+    models = {name: fit(train, name) for name in {case.likelihood for case in cases}}
     shares = {name: search_share(model, queries) for name, model in models.items()}  # compiles too
-    setups = {k: fastest_peer(folder, workload, k) for k in dict.fromkeys(case.k for case in cases)}
-    jobs = {f"k = {k}": partial(peer, folder, queries, k, setup) for k, setup in setups.items()}
-    for name, model in models.items():
-        jobs[str(name)] = lambda model=model: run(score(queries, model, folder / model.stem))
-    runs = alternate(jobs, rounds)
+    setups = {peer: fastest_setup(peer, folder, workload) for peer in peers}
 
-    results, stages = [], []
-    for case in cases:
-        ours, theirs, model = (
-            runs[str(case.likelihood)],
-            runs[f"k = {case.k}"],
-            models[case.likelihood],
-        )
-        facts = bknn_dask.load(model).describe()
-        name = (
-            case.name
-            if case.likelihood
-            else f"{case.name} (`{facts['likelihood']}`, m = {facts['max_neighbors']})"
-        )
-        times = (
-            f"{theirs.seconds:.1f}",
-            f"{ours.seconds:.1f}",
-            f"{theirs.seconds / ours.seconds:.1f}",
-        )
-        results.append([name, f"k = {case.k}, {setups[case.k][0]}", *times, f"{ours.peak_mb:.0f}"])
-        if case.k == 135:
-            floor = run(
-                [
-                    sys.executable,
-                    "-m",
-                    "benchmarks.floor",
-                    queries,
-                    folder / model.stem,
-                    fresh(folder / "floor"),
-                ]
-            )
-            spent, share = json.loads(ours.output)["seconds"], shares[case.likelihood]
-            parts = (
-                spent["read"],
-                spent["score"] * share,
-                spent["score"] * (1 - share),
-                spent["write"],
-            )
-            parts = [part / usable_cores() for part in parts]
-            stages.append(
-                [name, *(f"{s:.1f}" for s in (ours.seconds - sum(parts), *parts, floor.seconds))]
-            )
-    return results, stages
+    def run_ours(case: Ours) -> Run:
+        return run(score(queries, models[case.likelihood], folder / "ours", *case.options))
+
+    jobs = {str(peer): partial(run_peer, peer, folder, queries, setups[peer]) for peer in peers}
+    runs = take_turns(jobs | {case.name: partial(run_ours, case) for case in cases}, rounds)
+    for case, peer in pairs:
+        ours, theirs = ([each.seconds for each in runs[name]] for name in (case.name, str(peer)))
+        middle, share = statistics.median_low(runs[case.name]), shares[case.likelihood]
+        spent = json.loads(middle.output)["seconds"]
+        stages = spent["score"] * share, spent["score"] * (1 - share), spent["write"]
+        stages = [seconds / usable_cores() for seconds in stages]
+        yield [
+            case.name,
+            f"{'dask-ml' if peer == _DASK_ML else setups[peer][0]}, k = {peer.k}",
+            _with_spread(theirs, 1),
+            _with_spread(ours, 1),
+            _with_spread([their / our for their, our in zip(theirs, ours, strict=True)], 2),
+            " + ".join(f"{each:.1f}" for each in (*stages, middle.seconds - sum(stages))),
+            f"{middle.peak_mb:.0f}",
+        ]
+
+
+def _with_spread(values: list[float], digits: int) -> str:
+    figures = statistics.median(values), min(values), max(values)
+    return "{} ({} to {})".format(*(f"{each:.{digits}f}" for each in figures))
 
 
 def main() -> None:
     arguments = timing_arguments(__doc__, RACES)
-    results, stages = [], []
-    for name in arguments.parts:
-        workload, cases = RACES[name]
-        workload = replace(workload, queries=workload.queries // arguments.shrink)
-        with tempfile.TemporaryDirectory() as folder:
-            rows = race(Path(folder), workload, cases, arguments.rounds)
-        results += rows[0]
-        stages += rows[1]
-    print_table(["Case", "Peer", "Peer (s)", "bknn (s)", "Times as fast", "Peak (MB)"], results)
-    print_table(
-        ["Case", "Start-up and idle", "Read", "Search", "Recursion", "Write", "Floor"], stages
-    )
+
+    def rows() -> Iterator[list[str]]:
+        for workload, pairs in map(RACES.__getitem__, arguments.parts):
+            workload = replace(workload, queries=workload.queries // arguments.shrink)
+            with tempfile.TemporaryDirectory() as folder:
+                yield from race(Path(folder), workload, pairs, arguments.rounds)
+
+    header = ["Case", "Peer", "Peer (s)", "bknn (s)", "Times as fast"]
+    print_table([*header, "Search + vote + write + rest (s)", "Memory (MB)"], list(rows()))
 
 
 if __name__ == "__main__":

@@ -104,9 +104,10 @@ def cores(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 
 
 def small_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    forms = {"20": folder / "queries", "10,000": base.write_queries(folder / "small", 10_000)}
-    runs = alternate({name: partial(job, inputs, model) for name, inputs in forms.items()}, rounds)
-    yield compare("20 files → 10,000 files", *runs.values())
+    for kind in "parquet", "csv":
+        forms = {f"{n:,}": base.write_queries(folder / f"{n}{kind}", n, kind) for n in (20, 10_000)}
+        runs = alternate({name: partial(job, each, model) for name, each in forms.items()}, rounds)
+        yield compare(f"20 {kind} files → 10,000", *runs.values())
 
 
 def single_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:

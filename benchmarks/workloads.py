@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from benchmarks.measure import BKNN, run
@@ -46,10 +47,11 @@ class Workload:
         pq.write_table(self.training_set(), folder / "train.parquet")
         return folder / "train.parquet"
 
-    def write_queries(self, folder: Path, files: int = 20) -> Path:
+    def write_queries(self, folder: Path, files: int = 20, kind: str = "parquet") -> Path:
         folder.mkdir(parents=True, exist_ok=True)
+        write = pq.write_table if kind == "parquet" else pyarrow.csv.write_csv
         for i in range(files):
-            pq.write_table(self.draw(self.queries // files, 2 + i), folder / f"{i:05}.parquet")
+            write(self.draw(self.queries // files, 2 + i), folder / f"{i:05}.{kind}")
         return folder
 
 

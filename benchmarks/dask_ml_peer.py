@@ -1,6 +1,6 @@
-"""The peer: scikit-learn's k-NN under dask-ml's ParallelPostFit, Parquet to Parquet.
+"""A peer: scikit-learn's k-NN under dask-ml's ParallelPostFit, Parquet to Parquet.
 
-python -m benchmarks.peer TRAIN QUERIES OUTPUT K SCHEDULER ALGORITHM LEAF_SIZE
+python -m benchmarks.dask_ml_peer TRAIN QUERIES OUTPUT K SCHEDULER ALGORITHM LEAF_SIZE
 """
 
 import sys
