@@ -16,6 +16,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import bknn_dask
 from benchmarks import peers, sets
+from benchmarks.later import scored
 from benchmarks.measure import BKNN, print_machine, print_table, run
 from bknn_dask.report import evaluate
 
@@ -68,7 +69,7 @@ def suite(arguments: argparse.Namespace) -> None:
     reference = reference.loc[arguments.tables or reference.index]
     rivals = {"catboost": "CatBoost", "lightgbm": "LightGBM", "tuned_knn": "tuned k-NN"}
     rivals["release"] = "bknn 0.1"
-    figures, doubts = {}, []
+    figures, doubts, drifted = {}, [], []
 
     def rows() -> Iterator[list[str]]:
         for name, known in reference.iterrows():
@@ -78,6 +79,7 @@ def suite(arguments: argparse.Namespace) -> None:
             figures[name] = [*(trial.loss / theirs[each] for each in rivals), trial.seconds]
             if trial.task == "regression":
                 doubts.append([name, *_shown(*trial.doubt, known["release_log_likelihood"])])
+            drifted.extend([name] * scored(trial.model, trial.test).drifted)
             chosen = f"{trial.model.settings.guide}, {trial.model.settings.scaling}"
             share = trial.found.get("neighbor_share", np.ones(1)).mean()
             yield [name, *_shown(trial.loss), *ratios(figures[name]), chosen, f"{share:.2f}"]
@@ -91,6 +93,7 @@ def suite(arguments: argparse.Namespace) -> None:
     over = [f"Over {name}" for name in rivals.values()]
     print_table(["Table", "Loss", *over, "Fit (s)", "Chosen", "Neighbours' share"], rows())
     print_table(["Table", "sd / RMSE", "Coverage (%)", "Log likelihood", "bknn 0.1's"], doubts)
+    print(f"Test sets that raise a drift warning: {', '.join(drifted) or 'none'}\n")
 
 
 def splits(arguments: argparse.Namespace) -> None:

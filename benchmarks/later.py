@@ -42,37 +42,33 @@ def flights(arguments: argparse.Namespace) -> None:
     print_table(header, (row(*case) for case in cases))
 
 
-def suite(arguments: argparse.Namespace) -> None:
-    """Numbers get a linear regression's column for their guide, and classes the default fit."""
+def guided(arguments: argparse.Namespace) -> None:
+    """The suite's numbers, with a linear regression's column for their guide."""
 
-    def row(name: str, task: str) -> list[str]:
-        (train, test), columns, gain = sets.one_split(f"suite/{name}"), [], ""
-        if task == "regression":
-            x, y, columns = train.iloc[:, :-1], train["target"], ["line"]
-            line = make_pipeline(peers.one_hot_and_standard(), LinearRegression())
-            folds = KFold(5, shuffle=True, random_state=0)
-            train.insert(0, "line", cross_val_predict(line, x, y, cv=folds))
-            test.insert(0, "line", line.fit(x, y).predict(test[x.columns]))
-        model = bknn_dask.fit(train, "target", task=task, missing="learn", guide_columns=columns)
-        summary = scored(model, test)
-        if columns:
-            alone = root_mean_squared_error(test["target"], test["line"])
-            gain = f"{summary.measured['rmse'] / alone:.3f}"
-        return [name, gain, "yes" if summary.drifted else "no"]
+    def row(name: str) -> list[str]:
+        train, test = sets.one_split(f"suite/{name}")
+        x, y = train.iloc[:, :-1], train["target"]
+        line = make_pipeline(peers.one_hot_and_standard(), LinearRegression())
+        folds = KFold(5, shuffle=True, random_state=0)
+        train.insert(0, "line", cross_val_predict(line, x, y, cv=folds))
+        test.insert(0, "line", line.fit(x, y).predict(test[x.columns]))
+        options = {"task": "regression", "missing": "learn", "guide_columns": ["line"]}
+        found = bknn_dask.fit(train, "target", **options).predict(test)["prediction"]
+        ours, alone = (root_mean_squared_error(test["target"], p) for p in (found, test["line"]))
+        return [name, f"{ours / alone:.3f}"]
 
-    tasks = sets.data_file("suite/reference.csv").set_index("name")["task"]
-    tasks = tasks[arguments.tables or tasks.index]
-    print_table(["Table", "RMSE over the guide's", "Drift"], map(row, tasks.index, tasks))
+    tables = sets.data_file("suite/reference.csv").query("task == 'regression'")["name"]
+    print_table(["Table", "RMSE over the guide's"], map(row, arguments.tables or tables))
 
 
-PARTS: dict[str, Callable[[argparse.Namespace], None]] = {"flights": flights, "suite": suite}
+PARTS: dict[str, Callable[[argparse.Namespace], None]] = {"flights": flights, "guided": guided}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Some of {', '.join(PARTS)}. Default: all.")
     parser.add_argument("--months", nargs="+", type=int, default=list(range(3, 13)))
-    parser.add_argument("--tables", nargs="+", help="Only these, of `suite`.")
+    parser.add_argument("--tables", nargs="+", help="Only these, of `guided`.")
     arguments = parser.parse_args()
     print_machine()
     for name in arguments.parts or PARTS:

@@ -19,6 +19,14 @@ def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, len(matrix), size))
 
 
+def aligned(values: Floats) -> Floats:
+    """A float64 copy that starts on a cache line, so that no vector in it straddles two."""
+    room = np.empty(values.size + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
 def has_form(array: np.ndarray, dtype: type, *shape: int) -> bool:
     """Whether an array from a file is of this type and shape, and holds only finite numbers."""
     return array.dtype == dtype and array.shape == shape and bool(np.isfinite(array).all())

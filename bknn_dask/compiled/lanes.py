@@ -77,6 +77,12 @@ def _one_where(builder: Any, comparison: str, a: Any, b: Any) -> Any:
     return builder.select(holds, _FLOATS([1.0] * WIDTH), _FLOATS(None))
 
 
+def _where_same(builder: Any, a: Any, b: Any, value: Any) -> Any:
+    """Compared as integers, which leaves the processor's multipliers free."""
+    holds = builder.icmp_unsigned("==", builder.bitcast(a, _WORDS), builder.bitcast(b, _WORDS))
+    return builder.select(holds, value, _FLOATS(None))
+
+
 def _on_bits(instruction: str) -> Callable[..., Any]:
     """An integer instruction applied to each lane's bits, with one integer as its operand."""
 
@@ -114,8 +120,8 @@ maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 """The larger value in each lane; `b` where either is NaN."""
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 """The smaller value in each lane; `b` where either is NaN."""
-equal = _binary(lambda builder, a, b: _one_where(builder, "==", a, b))
-"""1 in the lanes where `a == b`, else 0."""
+where_same = intrinsic(lambda _, a, b, value: (_lanes(a, b, value), _lowering(_where_same)))
+"""`value` in the lanes where `a` and `b` have the same bits, else 0."""
 within = _binary(lambda builder, a, b: _one_where(builder, "<=", _llvm("fabs")(builder, a), b))
 """1 in the lanes where `|a| <= b`, else 0."""
 at_most = _binary(

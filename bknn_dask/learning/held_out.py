@@ -113,11 +113,12 @@ class HeldOut:
                 squares = np.nan_to_num(means - labels, nan=sample.spread) ** 2
                 variances = numeric.sd() ** 2
                 covered = _covered(numeric, labels) if intervals else covered
-            return np.stack([squares, logs.clip(least, most), variances, covered, mistakes])
+            tails = predictive.k_posterior[:, -1]
+            return np.stack([squares, logs.clip(least, most), variances, covered, mistakes, tails])
 
         by_row = np.hstack(thread_map(figures, self.parts(), self.cores))
-        squares, logs, variances, covered, mistakes = by_row
-        return Score(squares, logs, variances, covered, mistakes, len(sample.classes))
+        squares, logs, variances, covered, mistakes, tails = by_row
+        return Score(squares, logs, variances, covered, mistakes, tails, len(sample.classes))
 
     def parts(self) -> list[slice]:
         """The same whatever the cores, so that sums round the same way."""

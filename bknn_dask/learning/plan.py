@@ -27,7 +27,7 @@ from bknn_dask.progress import Progress
 from bknn_dask.settings.model import ModelSettings
 
 _FEWEST_ROWS = 12
-_MOST_WEIGHTS = 500
+_MOST_WEIGHTS, _LONG_TAIL = 500, 0.5
 _ROWS_FOR_TWO_FOLDS, _ROWS_FOR_FOUR_FOLDS = 6000, 3000
 
 Start = tuple[Problem, Parameters]
@@ -102,6 +102,12 @@ class Plan:
         if final.scaling == "learned" and Weights(plain).free.any() and not weighed.logs.any():
             self._notes.append(
                 "No feature weights did clearly better than standard scaling, which is kept."
+            )
+        if (tail := after.tails.mean()) > _LONG_TAIL and final.m < len(self._training):
+            self._notes.append(
+                f"k_tail averages {tail:.2f} on held-out rows: most often all {final.m} neighbours "
+                "are alike, and the posterior says only that k is at least that. A larger "
+                "--max-neighbors shows more of it, and scores more slowly."
             )
         return final, FitRecord(
             learned=self._learned(chosen, final),

@@ -23,6 +23,7 @@ class Score:
     variances: Floats  # that the model stated
     covered: Floats  # by the 90% interval, where that was asked for
     mistakes: Floats  # of classes
+    tails: Floats  # P(k = m)
     classes: int
 
     @property

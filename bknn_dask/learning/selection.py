@@ -11,7 +11,8 @@ from bknn_dask.model.parameters import Parameters
 from bknn_dask.model.record import Candidate
 
 _BY_COST = ("none", "linear", "trees", "columns")
-_MOST_CONCEDED = 0.01  # of the log loss, or of the root mean squared error
+_CONCEDED = {1: 0.01, 2: 0.005}
+"""By standard errors, the share of the log loss or of the root mean squared error."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ def select(contenders: Sequence[Contender]) -> Contender:
 
 
 def _is_as_good(other: Contender, best: Contender) -> bool:
-    """Within a standard error. Few rows tell little apart, so what is given up is bounded too."""
+    """Within the noise. Few rows tell little apart, so what is given up is bounded too."""
     differences = other.errors - best.errors
-    within_noise = differences.mean() <= differences.std() / np.sqrt(len(differences))
-    return bool(within_noise) and other.loss <= best.loss * (1 + _MOST_CONCEDED)
+    noise = differences.std() / np.sqrt(len(differences))
+    return any(
+        differences.mean() <= errors * noise and other.loss <= best.loss * (1 + share)
+        for errors, share in _CONCEDED.items()
+    )

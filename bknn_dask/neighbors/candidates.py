@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers, Mask
+from bknn_dask.arrays import Floats, Integers, Mask, aligned
 from bknn_dask.compiled.jit import strict_step
 from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, minimum, power, splat, store
 
@@ -35,7 +35,7 @@ def make_room(m: int) -> Candidates:
     distances, rows = np.empty((2, size)), np.empty((2, size), np.uint32)
     buckets, starts = np.empty(size, np.uint32), np.empty(size + 2 * m, np.uint32)
     return Candidates(
-        distances[0], rows[0], distances[1], rows[1], buckets, starts, np.empty(4 * WIDTH)
+        distances[0], rows[0], distances[1], rows[1], buckets, starts, aligned(np.zeros(4 * WIDTH))
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers, Mask
+from bknn_dask.arrays import Floats, Integers, Mask, aligned
 from bknn_dask.compiled.jit import strict_kernel, strict_step
 from bknn_dask.compiled.lanes import WIDTH, at_most, load, lowest_bit, maximum, splat, store
 from bknn_dask.neighbors.candidates import (
@@ -18,6 +18,7 @@ from bknn_dask.neighbors.candidates import (
 
 LEAF = 4 * WIDTH
 _LAST_ROW = 2**32 - 1
+_RECENT = 8  # queries
 
 Splits = list[tuple[Integers, Floats]]
 """For each level of halving, the axis and the value at which each node was cut."""
@@ -84,8 +85,8 @@ def build_tree(points: Floats, rows: Integers) -> Tree:
     ]
     return Tree(
         np.concatenate(children),
-        np.ascontiguousarray(np.concatenate(levels)),
-        np.ascontiguousarray(leaves.transpose(0, 2, 1)),
+        aligned(np.concatenate(levels)),
+        aligned(leaves.transpose(0, 2, 1)),
         rows.astype(np.uint32),
     )
 
@@ -183,15 +184,18 @@ def search_tree(
 ) -> int:
     """Fill in each query's nearest rows and reduced distances; return the leaves scanned.
 
-    Each search tries a little more than the radius of the one before, so it is fastest on queries
-    in tree order. If that falls short it tries wider ones, and then one that is sure to do.
+    Each search tries a little more than the radius of the nearest recent query, so it is fastest in
+    tree order. If that falls short it tries wider ones, and then one that is sure to do.
     """
     m = rows.shape[1]
     queue = np.empty(len(tree.first_child) + len(tree.leaves), np.int64)
-    radius, margin, growth, scanned = np.inf, 0.2, 0.5, 0
+    margin, growth, scanned = 0.2, 0.5, 0
     for t in range(len(queries)):
-        query = queries[t]
-        bound = radius * (1 + margin)
+        query, like, least = queries[t], t - 1, np.inf
+        for other in range(max(t - _RECENT, 0), t):
+            gap = distance_to(query, queries, other, scales, p, coded, found)
+            like, least = (other, gap) if gap < least else (like, least)
+        bound = distances[like, m - 1] * (1 + margin) if t else np.inf
         for attempt in range(4):
             count, leaves = _collect(tree, query, scales, p, coded, bound, m, found, queue)
             scanned += leaves
@@ -201,7 +205,7 @@ def search_tree(
                 bound *= (1.3 * m / (count + 1)) ** growth
             else:
                 bound = 0.0
-                for row in rows[t - 1]:
+                for row in rows[like]:
                     bound = max(bound, distance_to(query, points, row, scales, p, coded, found))
         margin = min(max(margin * (1.1 if attempt else 0.975), 0.01), 1.0)
         sort_candidates(count, m, found)

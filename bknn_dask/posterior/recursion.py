@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, aligned
 from bknn_dask.compiled.elementary import exp, log
 from bknn_dask.compiled.jit import step
 from bknn_dask.compiled.lanes import WIDTH, at_most, load, maximum, splat, store, within
@@ -32,7 +32,7 @@ class Work(NamedTuple):
 
 
 def make_work(m: int) -> Work:
-    return Work(*np.zeros((4, m, WIDTH)))
+    return Work(*aligned(np.zeros((4, m, WIDTH))))
 
 
 @step

@@ -6,64 +6,79 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.compiled.elementary import exp
-from bknn_dask.compiled.jit import kernel
-from bknn_dask.compiled.lanes import WIDTH, equal, load, splat, store
+from bknn_dask.compiled.jit import kernel, step
+from bknn_dask.compiled.lanes import WIDTH, Lanes, load, splat, store, where_same
 from bknn_dask.posterior.hazards import LOG_ZERO, Cuts
 from bknn_dask.posterior.likelihood import STRENGTH, Family, Infer, Neighbors, Prior, Sample
-from bknn_dask.posterior.recursion import (
-    Work,
-    gather,
-    gather_boosts,
-    gather_shrinks,
-    make_work,
-    publish,
-)
+from bknn_dask.posterior.recursion import Work, gather_boosts, gather_shrinks, make_work, publish
 
 
 @dataclass(frozen=True)
 class ClassPredictive:
     k_posterior: Floats
-    labels: Floats
-    rows: Integers
+    codes: Integers  # (queries, m): the neighbours' classes
     concentrations: Floats
 
     def mean(self) -> Floats:
-        return _probabilities(self.k_posterior, self.labels, self.rows, self.concentrations)
+        """The sum over k of P(k) (a[c] + count of class c in the nearest k) / (sum of a + k)."""
+        total, classes = self.concentrations.sum(), len(self.concentrations)
+        counted, of_prior = votes(self.k_posterior, self.codes, np.array([total]), classes)
+        return counted + (of_prior + self.k_posterior[:, :1] / total) * self.concentrations
 
     def log_likelihoods(self, labels: Floats) -> Floats:
         """A class never seen in training, given as -1, has probability 0."""
         counts = np.zeros(self.k_posterior.shape)
-        np.cumsum(self.labels[self.rows] == labels[:, None], axis=1, out=counts[:, 1:])
+        np.cumsum(self.codes == labels[:, None], axis=1, out=counts[:, 1:])
         counts += np.append(self.concentrations, 0)[labels.astype(int), None]
         with np.errstate(divide="ignore"):
-            return np.log(counts / (self.concentrations.sum() + np.arange(self.rows.shape[1] + 1)))
+            return np.log(counts / (self.concentrations.sum() + np.arange(counts.shape[1])))
 
 
 @kernel
-def _probabilities(
-    k_posterior: Floats, labels: Floats, rows: Integers, concentrations: Floats
-) -> Floats:
-    """The sum over k of P(k) (a[c] + count of class c in the nearest k) / (sum of a + k)."""
-    out = np.zeros((len(rows), len(concentrations)))
-    shrinks = 1 / (concentrations.sum() + np.arange(k_posterior.shape[1]))
-    for t in range(len(rows)):
-        vote, posterior, own, votes = 0.0, k_posterior[t], rows[t], out[t]
+def votes(
+    k_posterior: Floats, codes: Integers, strengths: Floats, classes: int
+) -> tuple[Floats, Floats]:
+    """Sums over k >= 1 of P(k) / (strength + k): times each class's count in k, and alone.
+
+    `strengths` has one entry, or one for each query.
+    """
+    count, m = codes.shape
+    counted, alone, shrinks = np.zeros((count, classes)), np.empty((count, 1)), np.empty(m)
+    for t in range(count):
+        if t < len(strengths):
+            strength = strengths[t]
+            for i in range(m):
+                shrinks[i] = 1 / (strength + (i + 1))
+        vote, posterior, own, total = 0.0, k_posterior[t, 1:], codes[t], counted[t]
+        for back in range(m):
+            i = np.uint64(m - 1 - back)
+            vote += posterior[i] * shrinks[i]
+            total[own[i]] += vote
+        alone[t, 0] = vote
+    return counted, alone
+
+
+@step
+def _gather(codes: Integers, priors: Floats, first: int, labels: Floats, counts: Floats) -> None:
+    for lane in range(WIDTH):
+        query = min(first + lane, len(codes) - 1)
+        own, by_class = codes[query], priors[min(query, len(priors) - 1)]
         for i in range(len(own)):
-            k = np.uint64(len(own) - i)
-            vote += posterior[k] * shrinks[k]
-            votes[np.uint32(labels[own[k - np.uint64(1)]])] += vote
-        vote += posterior[0] * shrinks[0]
-        for c in range(len(concentrations)):
-            out[t, c] += vote * concentrations[c]
-    return out
+            labels[i, lane], counts[i, lane] = own[i], by_class[own[i]]
+
+
+@step
+def _shrunk(factor: Lanes, strengths: Floats | None, shrinks: Floats, length: int) -> Lanes:
+    if strengths is None:
+        return factor
+    return factor * load(shrinks, length)
 
 
 @kernel
 def _posterior(
-    labels: Floats,
+    codes: Integers,
     priors: Floats,
     strengths: Floats | None,
-    rows: Integers,
     grows: Floats,
     stops: Floats,
     cuts: Cuts,
@@ -77,42 +92,45 @@ def _posterior(
     pseudo-count of its own, `strengths` gives it, and `grows` leaves out 1 / (that + l).
     """
     y, weights, own_priors = work.labels, work.runs, work.beyond
-    last, shrinks = rows.shape[1] - 1, np.empty_like(weights)
-    for first in range(0, len(rows), WIDTH):
-        gather(labels, rows, first, y)
-        gather(priors, rows, first, own_priors)
+    last, shrinks = codes.shape[1] - 1, np.empty_like(weights)
+    inner_grows, inner_stops = grows[0, 1:], stops[0, 1:]
+    for first in range(0, len(codes), WIDTH):
+        _gather(codes, priors, first, y, own_priors)
         gather_boosts(cuts, first, work.boosts)
         if strengths is not None:
             gather_shrinks(strengths, first, 0, shrinks)
         cut, total = splat(1.0), splat(1.0)
         for start in range(last, -1, -1):
-            label, count = load(y, start), load(own_priors, start)
-            opened = cut / total * count * grows[0, 0]
-            if strengths is not None:
-                opened *= load(shrinks, 0)
+            label, prior, longest = load(y, start), load(own_priors, start), last - start
             keep = 1.0 / total
+            opened = _shrunk(cut * keep * prior * grows[0, 0], strengths, shrinks, 0)
             if len(cuts.boosts):
                 keep *= exp(0.0 - load(work.boosts, start))
             store(weights, start, opened)
-            total, cut = opened, opened * stops[int(start == last), 0]
-            for length in range(1, last - start + 1):
-                end = start + length
-                kind = np.uint64(end == last)
-                count += equal(load(y, end), label)
-                weight = load(weights, end) * (count * (keep * grows[kind, np.uint64(length)]))
-                if strengths is not None:
-                    weight *= load(shrinks, length)
-                store(weights, end, weight)
+            count, total, cut = prior * keep, opened, opened * stops[int(start == last), 0]
+            for i in range(longest - 1):
+                count += where_same(load(y, start + 1 + i), label, keep)
+                factor = _shrunk(count * inner_grows[i], strengths, shrinks, i + 1)
+                weight = load(weights, start + 1 + i) * factor
+                store(weights, start + 1 + i, weight)
                 total += weight
-                cut += weight * stops[kind, np.uint64(length)]
+                cut += weight * inner_stops[i]
+            if longest:  # the run that holds the farthest neighbour has a prior of its own
+                count += where_same(load(y, last), label, keep)
+                factor = _shrunk(count * grows[1, longest], strengths, shrinks, longest)
+                weight = load(weights, last) * factor
+                store(weights, last, weight)
+                total += weight
+                cut += weight * stops[1, longest]
         publish(weights, cuts, first, k_posterior)
 
 
-def k_posterior(
-    labels: Floats, priors: Floats, strength: float | Floats, rows: Integers, cuts: Cuts
-) -> Floats:
-    """`priors` has the pseudo-count of each label's class. They add up to each query's strength."""
-    count, m = rows.shape
+def k_posterior(codes: Integers, priors: Floats, strength: float | Floats, cuts: Cuts) -> Floats:
+    """`priors` has a pseudo-count for each class, in one row or one for each query.
+
+    A row adds up to its `strength`.
+    """
+    count, m = codes.shape
     possible = cuts.reaches > LOG_ZERO
     grows = np.exp(np.diff(cuts.reaches, prepend=0)) * possible
     stops = np.exp(cuts.ends - cuts.reaches) * possible
@@ -120,18 +138,29 @@ def k_posterior(
     if own is None:
         grows /= strength + np.arange(m)
     out = np.empty((count, m + 1))
-    _posterior(labels, priors, own, rows, grows, stops, cuts, make_work(m), out)
+    _posterior(codes, priors, own, grows, stops, cuts, make_work(m), out)
     return out
+
+
+@kernel
+def codes_of(classes: Integers, rows: Integers) -> Integers:
+    """`classes[rows]`, without numpy's copy of `rows` in a wider type."""
+    codes = np.empty(rows.shape, classes.dtype)
+    for t in range(len(rows)):
+        for i in range(rows.shape[1]):
+            codes[t, i] = classes[rows[t, i]]
+    return codes
 
 
 def _build(prior: Prior, sample: Sample) -> Infer:
     default = prior["concentration"]
     concentrations = np.array([prior.get(f"concentration.{c}", default) for c in sample.classes])
-    priors = concentrations[sample.labels.astype(int)]
+    classes = sample.labels.astype(np.uint16)
 
     def infer(neighbors: Neighbors, cuts: Cuts) -> ClassPredictive:
-        out = k_posterior(sample.labels, priors, concentrations.sum(), neighbors.rows, cuts)
-        return ClassPredictive(out, sample.labels, neighbors.rows, concentrations)
+        codes = codes_of(classes, neighbors.rows)
+        out = k_posterior(codes, concentrations[None], concentrations.sum(), cuts)
+        return ClassPredictive(out, codes, concentrations)
 
     return infer
 

@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.compiled.jit import kernel
 from bknn_dask.posterior import guided
 from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.likelihood import STRENGTH, Family, Infer, Neighbors, Prior, Sample
@@ -33,7 +32,9 @@ class _Predictive:
 
     def mean(self) -> Floats:
         """The guide's odds, times a power of the factor by which the neighbours moved the prior."""
-        moved = _moved(self.k_posterior, self.codes, self.strengths, self.centre)
+        classes = len(self.frequencies)
+        counted, alone = categorical.votes(self.k_posterior, self.codes, self.strengths, classes)
+        moved = counted / self.centre + alone * self.strengths[:, None]
         logs = self.prior["guide_power"] * self.odds + self.prior["sharpness"] * np.log(moved)
         outlier = self.k_posterior[:, :1]
         return (1 - outlier) * softmax(logs) + outlier * self.frequencies
@@ -48,22 +49,8 @@ class _Predictive:
             return np.log(np.column_stack([self.frequencies[own], chances]) * (own >= 0)[:, None])
 
 
-@kernel
-def _moved(k_posterior: Floats, codes: Integers, strengths: Floats, centre: Floats) -> Floats:
-    """The sum over k >= 1 of P(k) p(class | the nearest k), over p(class | none of them)."""
-    out = np.zeros(centre.shape)
-    for t in range(len(codes)):
-        vote = 0.0
-        for k in range(codes.shape[1], 0, -1):
-            vote += k_posterior[t, k] / (strengths[t] + k)
-            out[t, codes[t, k - 1]] += vote
-        for c in range(centre.shape[1]):
-            out[t, c] = out[t, c] / centre[t, c] + vote * strengths[t]
-    return out
-
-
 def _build(prior: Prior, sample: Sample) -> Infer:
-    classes = sample.labels.astype(np.uint32)
+    classes = sample.labels.astype(np.uint16)
     frequencies = np.bincount(classes, minlength=len(sample.classes)) / len(classes)
 
     def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
@@ -71,11 +58,9 @@ def _build(prior: Prior, sample: Sample) -> Infer:
         odds = np.maximum(odds - odds.max(axis=1, keepdims=True), _LEAST_LOG_ODDS)
         centre = softmax(prior["prior_power"] * odds)
         centre += _LEAST_SHARE * (1 - len(frequencies) * centre)
-        codes = classes[neighbors.rows]
+        codes = categorical.codes_of(classes, neighbors.rows)
         strengths = guided.strengths_of(prior["strength"], prior, neighbors)
-        counts = strengths[:, None] * np.take_along_axis(centre, codes, axis=1)
-        labels, rows = codes.astype(float).ravel(), guided.own_rows(neighbors)
-        out = categorical.k_posterior(labels, counts.ravel(), strengths, rows, cuts)
+        out = categorical.k_posterior(codes, strengths[:, None] * centre, strengths, cuts)
         return _Predictive(out, strengths, codes, odds, centre, frequencies, prior)
 
     return infer
