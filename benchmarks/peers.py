@@ -8,7 +8,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 LEAST_PROBABILITY = 1e-4
 
@@ -17,7 +17,10 @@ def one_hot_and_standard() -> ColumnTransformer:
     numbers = make_column_selector(dtype_include="number")
     return make_column_transformer(
         (make_pipeline(SimpleImputer(strategy="median"), StandardScaler()), numbers),
-        remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+        remainder=make_pipeline(
+            FunctionTransformer(lambda text: text.astype(object).fillna("")),
+            OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+        ),
     )
 
 

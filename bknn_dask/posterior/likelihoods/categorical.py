@@ -31,7 +31,7 @@ class ClassPredictive:
         np.cumsum(self.codes == labels[:, None], axis=1, out=counts[:, 1:])
         counts += np.append(self.concentrations, 0)[labels.astype(int), None]
         with np.errstate(divide="ignore"):
-            return np.log(counts / (self.concentrations.sum() + np.arange(counts.shape[1])))
+            return np.log(counts / (self.concentrations.sum() + np.arange(self.codes.shape[1] + 1)))
 
 
 @kernel
@@ -47,8 +47,8 @@ def votes(
     for t in range(count):
         if t < len(strengths):
             strength = strengths[t]
-            for i in range(m):
-                shrinks[i] = 1 / (strength + (i + 1))
+            for k in range(m):
+                shrinks[k] = 1 / (strength + (k + 1))
         vote, posterior, own, total = 0.0, k_posterior[t, 1:], codes[t], counted[t]
         for back in range(m):
             i = np.uint64(m - 1 - back)
