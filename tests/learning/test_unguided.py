@@ -175,7 +175,7 @@ def test_the_stand_ins_gradient(classes, slopes):
 def test_a_fit_says_when_the_posterior_mostly_lies_at_m():
     x = np.random.default_rng(0).normal(size=300)
     for y, is_long in (x > 0, True), (np.sin(40 * x) > 0, False):
-        model = fit(pa.table({"x": x, "y": y}), "y", guide="none", max_neighbors=20)
+        model = fit(pa.table({"x": x, "y": y}), "y", guide="none", max_neighbors=6)
         tail = np.mean(model.predict(pa.table({"x": x + 1e-3}))["k_tail"])
         assert any("k_tail averages" in note for note in model.record.notes) == is_long
         assert (tail > 0.5) == is_long

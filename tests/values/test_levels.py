@@ -146,7 +146,11 @@ def test_what_training_never_saw_is_counted_by_column(tmp_path):
         write(tmp_path / f"in/{name}.parquet", pa.table(rows))
     summary = score(tmp_path / "in", model, tmp_path / "out", labels="y", partition_rows=3, cores=1)
     said = "In {} of the rows just scored, {!r} has a value that training never saw, such as {!r}."
-    assert summary.notes == (said.format(4, "town", "\x1b[2JBath"), said.format(2, "y", "c"))
+    assert summary.notes == (
+        said.format(4, "town", "\x1b[2JBath"),
+        said.format(2, "y", "c"),
+        "On 6 labelled rows: error 33.3%, log loss 0.6514.",
+    )
     assert said.format(2, "town", "\x1b[2JBath") in evaluate(rows, model).notes
 
 
