@@ -85,7 +85,11 @@ def _calibrated(
         ranges["scale"] = min(ranges["scale"][0], score.square / 1000), ranges["scale"][1]
         ranges["shape"] = ranges["shape"][0], _FIRM_SHAPES[-1]
         firm = ({"shape": each, "scale": rounded(each * score.square)} for each in _FIRM_SHAPES)
-        parameters = min([parameters, *(with_numbers(parameters, n) for n in firm)], key=loss)
+        starts = [parameters, *(with_numbers(parameters, numbers) for numbers in firm)]
+        if (parameters := min(starts, key=loss)) is not starts[0]:
+            # A firm prior far under the real error cuts a run at rare rows, too few to show here.
+            del ranges["shape"]
+            ranges["scale"] = parameters.prior["scale"] / 2, ranges["scale"][1]
     steps = 8 if miscovers or misstates else 2
     parameters = tune(loss, parameters, problem.given.prior, ranges, steps)
     return with_honest_sd(parameters, held_out, found) if is_open else parameters
