@@ -20,7 +20,7 @@ from benchmarks.later import scored
 from benchmarks.measure import BKNN, print_machine, print_table, run
 from bknn_dask.report import evaluate
 
-STANDARD = ("concrete", "energy", "yacht", "kin8nm", "power-plant", "wine-quality-red")
+STANDARD = ("concrete", "energy", "yacht", "kin8nm", "power-plant")
 NOT_AVERAGED = "naval"  # a simulator's output, where neighbours beat trees more than tenfold
 
 
