@@ -1,9 +1,6 @@
 """How time and memory change with the size and the form of a job, on two classes."""
 
-import json
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -26,6 +23,7 @@ from benchmarks.measure import (
     score,
     timing_arguments,
 )
+from benchmarks.servers import DASK, LOOPBACK, servers
 from benchmarks.workloads import Workload, fit
 from bknn_dask import load
 
@@ -44,36 +42,16 @@ def compare(name: str, base: Run, other: Run) -> list[str]:
 
 def queries(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
     """Through a separate scheduler and worker, so that the driver's memory shows by itself."""
-    dask, address = [sys.executable, "-m", "dask"], folder / "scheduler.json"
-    common = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        str(address),
-    ]
-    start = partial(subprocess.Popen, stderr=subprocess.DEVNULL)
+    worker_options = "--no-nanny", "--nthreads", "2", *LOOPBACK
     drivers, workers = [], []
     for factor in 1, 10:
         inputs = replace(base, queries=base.queries * factor).write_queries(
             folder / "many", 20 * factor
         )
-        address.unlink(missing_ok=True)
-        scheduler = start([*dask, "scheduler", "--port", "0", *common])
-        worker = start([*dask, "worker", "--no-nanny", "--nthreads", "2", *common])
-        try:
-            while not address.exists() or not address.read_text().endswith("}"):
-                time.sleep(0.1)
-            drivers.append(
-                job(inputs, model, "--scheduler", json.loads(address.read_text())["address"])
-            )
+        with servers() as cluster:
+            worker = cluster.start([*DASK, "worker", cluster.address, *worker_options])
+            drivers.append(job(inputs, model, "--scheduler", cluster.address))
             workers.append(drivers[-1]._replace(peak_mb=peak_mb(worker.pid)))
-        finally:
-            for process in worker, scheduler:
-                process.terminate()
-                process.wait()
     shutil.rmtree(folder / "many")
     yield compare("Ten times the queries: the driver", *drivers)
     yield compare("Ten times the queries: the worker", *workers)

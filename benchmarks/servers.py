@@ -13,8 +13,9 @@ from distributed import Client
 
 from benchmarks.measure import Command
 
-_DASK = (sys.executable, "-m", "dask")
+DASK = (sys.executable, "-m", "dask")
 _HOST = "127.0.0.1"
+LOOPBACK = "--host", _HOST, "--no-dashboard", "--dashboard-address", f"{_HOST}:0"
 # Left as they are, the timers of a few dozen idle workers fill a small machine.
 _FEW_TIMERS = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
@@ -28,8 +29,7 @@ class Servers:
         with socket.create_server((_HOST, 0)) as free:
             port = str(free.getsockname()[1])
         self.address = f"tcp://{_HOST}:{port}"
-        options = "--host", _HOST, "--no-dashboard", "--dashboard-address", f"{_HOST}:0"
-        self.scheduler = self.start([*_DASK, "scheduler", "--port", port, *options])
+        self.scheduler = self.start([*DASK, "scheduler", "--port", port, *LOOPBACK])
         self.client = stack.enter_context(Client(self.address, timeout=120, set_as_default=False))
 
     def start(self, command: Command, **env: str) -> psutil.Popen:
@@ -49,7 +49,7 @@ class Servers:
         for _ in range(processes):
             names = map(str, range(self._workers, self._workers + each))
             spec = {n: {"cls": "distributed.Worker", "opts": options | {"name": n}} for n in names}
-            command = [*_DASK, "spec", self.address, "--spec", json.dumps(spec)]
+            command = [*DASK, "spec", self.address, "--spec", json.dumps(spec)]
             started.append(self.start(command, **_FEW_TIMERS))
             self._workers += each
         self.client.wait_for_workers(self._workers, timeout=600)

@@ -13,7 +13,6 @@ from benchmarks.measure import BKNN, run
 _GIVEN = ["--hazard", "0.05", "--outlier-prior", "0.05", "--max-neighbors", "135"]
 _PRIORS = {
     "categorical": ["concentration=10"],
-    "normal-known-variance": ["mean=0", "sd=1.5", "noise_sd=0.3"],
     "normal": ["mean=0", "kappa=0.05", "shape=2", "scale=0.1"],
 }
 
@@ -24,13 +23,9 @@ class Workload:
     features: int = 4
     training_rows: int = 100_000
     queries: int = 2_000_000
-    duplicates: bool = False
 
     def draw(self, rows: int, seed: int) -> pa.Table:
-        """Gaussian features, or whole numbers on a grid with a tenth as many points as rows."""
-        random, shape = np.random.default_rng(seed), (rows, self.features)
-        side = round((self.training_rows / 10) ** (1 / self.features))
-        x = random.integers(0, side, shape) if self.duplicates else random.normal(size=shape)
+        x = np.random.default_rng(seed).normal(size=(rows, self.features))
         return pa.table({f"x{i}": x[:, i] for i in range(self.features)})
 
     def training_set(self) -> pa.Table:

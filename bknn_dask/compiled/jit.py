@@ -53,4 +53,4 @@ strict_step = _compiler(False, entry=False)
 """The same with every operation rounded, so that distances tie alike on every machine."""
 
 loose_kernel = _compiler(_FUSED | {"reassoc"}, entry=True)
-"""A kernel that may add up in any order, for sums that only screen."""
+"""A kernel that may add up in any order, for sums whose last digit decides nothing."""

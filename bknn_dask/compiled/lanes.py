@@ -72,8 +72,8 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _one_where(builder: Any, comparison: str, a: Any, b: Any) -> Any:
-    holds = builder.fcmp_ordered(comparison, a, b)
+def _within(builder: Any, a: Any, b: Any) -> Any:
+    holds = builder.fcmp_ordered("<=", _llvm("fabs")(builder, a), b)
     return builder.select(holds, _FLOATS([1.0] * WIDTH), _FLOATS(None))
 
 
@@ -122,7 +122,7 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 """The smaller value in each lane; `b` where either is NaN."""
 where_same = intrinsic(lambda _, a, b, value: (_lanes(a, b, value), _lowering(_where_same)))
 """`value` in the lanes where `a` and `b` have the same bits, else 0."""
-within = _binary(lambda builder, a, b: _one_where(builder, "<=", _llvm("fabs")(builder, a), b))
+within = _binary(_within)
 """1 in the lanes where `|a| <= b`, else 0."""
 at_most = _binary(
     lambda builder, a, b: builder.zext(

@@ -15,7 +15,6 @@ from bknn_dask.learning.scores import PRIOR_SHARE, Score
 from bknn_dask.learning.spread import with_honest_sd
 from bknn_dask.learning.tuning import numbers_of, rounded, tune, with_numbers
 from bknn_dask.model.parameters import Parameters
-from bknn_dask.model.predictor import Recursion
 from bknn_dask.posterior.likelihood import Neighbors, Range
 from bknn_dask.posterior.likelihoods.guided_normal import local_squares, offsets_of
 
@@ -158,8 +157,7 @@ class GuidedTuning:
         return loss
 
     def _tail(self, parameters: Parameters) -> float:
-        vote = Recursion(parameters, self.problem.training)
-        return float(vote(self.found.some(slice(500), parameters.m)).k_posterior[:, -1].mean())
+        return float(self.held_out.first(500).score(parameters, self.found).tails.mean())
 
     def _calibrated(
         self, parameters: Parameters, held_out: HeldOut, ranges: dict[str, Range]

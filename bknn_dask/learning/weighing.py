@@ -93,11 +93,11 @@ def _linear_starts(
     """Weights and slope precisions for `linear`: on its trend, and on a constant mean."""
     training, given, starts = held_out.training, problem.given.prior, []
     sloped, start = _slope_columns(training, weights.all_logs(logs)), working_defaults(problem)
+    tails = {"tails": 1} if has_tails(training.sample_with_features) else {}
     for ridge in (False,) if "mean" in given else (True, False):
         logs, precisions = descend(held_out, weights, logs, sloped, ridge)
         prior = start.prior | ({} if ridge else {"mean": float(training.labels.mean())})
-        if has_tails(training.sample_with_features):
-            prior["tails"] = 1
+        prior |= tails
         if "slope_precision" not in given:
             prior |= _named_precisions(problem, sloped, precisions)
         starts.append(Weighed(problem, replace(start, prior=prior | given), logs))

@@ -26,7 +26,8 @@ MAGIC = b"\x89BKNN\r\n\x1a"
 _PREAMBLE = struct.Struct("<8sI32s")
 _LENGTH = struct.Struct("<Q")
 _MOST_HEADER_BYTES = 256 * 2**20
-_LARGE_BYTES = 2**24
+LARGE_BYTES = 2**24
+"""From this size, float32 rows are read in place, and are searched there too."""
 
 Header = TypeVar("Header", bound=BaseModel)
 Piece = bytes | memoryview
@@ -111,7 +112,7 @@ def read_arrays(entries: Sequence[Entry], data: memoryview) -> dict[str, np.ndar
     for entry, size in zip(entries, sizes, strict=True):
         stored = np.frombuffer(data[offset : offset + size], np.dtype(entry.type).newbyteorder("<"))
         # Large arrays stay where they were read. Others are copied, as kernels want them writable.
-        stays = entry.type == "float32" and stored.flags.aligned and size >= _LARGE_BYTES
+        stays = entry.type == "float32" and stored.flags.aligned and size >= LARGE_BYTES
         arrays[entry.name] = stored.astype(entry.type, copy=not stays).reshape(entry.shape)
         offset += size + -size % 8
     return arrays

@@ -9,6 +9,7 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
 from bknn_dask.cores import thread_map
+from bknn_dask.model.container import LARGE_BYTES
 from bknn_dask.model.once import once
 from bknn_dask.neighbors.cells import Approximate, Cells
 from bknn_dask.neighbors.in_place import InPlace
@@ -16,7 +17,6 @@ from bknn_dask.neighbors.index import Index, Method
 from bknn_dask.neighbors.metrics import Metric
 
 _CHUNK_VALUES = 2**17  # queries times neighbours: a chunk's arrays stay in cache
-_LARGE_BYTES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def _index(
     features = features if among is None else features[among]
     if cells and (points := in_place(metric, features, m)):
         return Approximate(points, cells)
-    is_large = features.dtype == np.float32 and features.nbytes >= _LARGE_BYTES
+    is_large = features.dtype == np.float32 and features.nbytes >= LARGE_BYTES
     points = in_place(metric, features, m) if is_large and method == "products" else None
     if points and points.values.dtype == np.float32:
         return points

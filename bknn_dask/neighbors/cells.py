@@ -76,8 +76,6 @@ class Cells:
 class Approximate:
     """Finds nearly all of the `m` nearest of `points`, at their true distances."""
 
-    method = "approximate"
-
     def __init__(self, points: InPlace, cells: Cells) -> None:
         faiss, (count, axes) = import_faiss(), cells.centres.shape
         self._points, self.cells, self.order = points, cells, points.order

@@ -41,8 +41,6 @@ class _Aim(NamedTuple):
 class InPlace:
     """The points are the rows of `values`, or their `directions`. Differences are scaled."""
 
-    method = "products"
-
     def __init__(
         self, values: Floats, directions: Directions | None, scales: Floats, m: int
     ) -> None:

@@ -50,7 +50,7 @@ TRAIN, NEW = embedded(20_000, 0).drop_columns("z"), embedded(600, 1)
     ],
 )
 def test_float32_stays_float32_and_changes_no_result(settings, monkeypatch):
-    monkeypatch.setattr(search, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(search, "LARGE_BYTES", 0)
     train, given = embedded(2500, 0, 40).drop_columns("y"), SETTINGS | NORMAL | settings
     data, new = fit(train, "z", **given).to_bytes(), embedded(100, 1, 40)
     model = Model.from_bytes(data)
