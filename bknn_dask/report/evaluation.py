@@ -128,7 +128,7 @@ def evaluate(
                     guided.compare(terms, _judge_guide(guided.scores, said, known, model))
                 unseen += int((known < 0).sum()) if model.target.class_names else 0
                 rows = hash_rows([*features.T, known.astype(float)])
-                familiar += int(np.isin(rows, training_rows).sum())
+                familiar += int(np.isin(rows, training_rows, kind="sort").sum())
             if progress:
                 progress("Evaluating", ours.rows + left_out.total(), source.rows)
     if plain is None:

@@ -52,8 +52,12 @@ def find_nanoseconds(
         needs = wraps = False
         nanoseconds = _ticks(open_parquet(source, int96_unit="ns"), name)
         for ticks, coarse in zip(nanoseconds, _ticks(parquet, name), strict=True):
-            needs |= bool((ticks != coarse * 1000).any())  # both wrap around alike
-            wraps |= bool((ticks // 1000 != coarse).any())
+            is_finer, turn = ticks != coarse * 1000, coarse - ticks // 1000  # both wrap alike
+            # Older Arrow gave times before 1970 a negative time of day, which only nanoseconds
+            # read rightly. Microseconds take it as unsigned, and land one turn of 584 years on.
+            is_misread = is_finer & (ticks < 0) & (np.abs(turn - 2**64 // 1000) <= 1)
+            needs |= bool(is_finer.any())
+            wraps |= bool(turn[~is_misread].any())
         if needs and wraps:
             notes.append(
                 f"{shown(name)} is kept to the microsecond only: with nanoseconds, a timestamp "

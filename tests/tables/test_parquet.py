@@ -1,6 +1,7 @@
 import datetime as dt
 import errno
 import io
+import struct
 from decimal import Decimal
 
 import duckdb
@@ -294,6 +295,17 @@ def test_kept_int96_times_keep_their_nanoseconds_and_their_far_years(tmp_path, r
     far = pa.array([dt.datetime(9999, 12, 31), dt.datetime(1, 1, 1), None, dt.datetime(2020, 1, 1)])
     found = kept(write_int96(tmp_path / "a.parquet", fine=fine, far=far), ["far", "fine"], rows)
     assert found.equals(pa.table({"far": far, "fine": fine}))
+
+
+def test_kept_int96_times_before_1970_are_right_as_older_arrow_wrote_them(tmp_path):
+    hour, path = 3600 * 10**9, tmp_path / "a.parquet"
+    times = pa.table({"born": pa.array([-hour, hour], pa.timestamp("ns"))})
+    plain = {"compression": None, "use_dictionary": False, "store_schema": False}
+    pq.write_table(times, path, use_deprecated_int96_timestamps=True, **plain)
+    proper, older = struct.pack("<qi", 23 * hour, 2440587), struct.pack("<qi", -hour, 2440588)
+    path.write_bytes(path.read_bytes().replace(proper, older))
+    assert older in path.read_bytes()
+    assert kept(path, ["born"], 1000).equals(times)
 
 
 def test_int96_files_with_and_without_nanoseconds_share_a_column(tmp_path):
