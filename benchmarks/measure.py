@@ -78,6 +78,11 @@ def alternate(jobs: Mapping[str, Callable[[], Run]], rounds: int) -> dict[str, R
     return {name: statistics.median_low(each) for name, each in take_turns(jobs, rounds).items()}
 
 
+def with_spread(values: Sequence[float], digits: int) -> str:
+    figures = statistics.median(values), min(values), max(values)
+    return "{} ({} to {})".format(*(f"{each:.{digits}f}" for each in figures))
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """As Markdown, each row as soon as it is known."""
     for row in chain([header, ["---"] * len(header)], rows):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from lightgbm import Booster, Dataset, early_stopping
+from lightgbm import train as boost
 from scipy.special import expit, softmax
 from sklearn.compose import ColumnTransformer, make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -34,27 +36,36 @@ def tuned_knn(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -
     return (search.predict_proba if classes else search.predict)(encoder.transform(new))
 
 
-def lightgbm(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
-    """Five models, each stopped on one fold, with their raw scores averaged."""
-    import lightgbm as library
-
+def with_categories(x: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     both = pd.concat([x, new]).set_axis(range(x.shape[1]), axis=1)
     both = both.astype(dict.fromkeys(both.select_dtypes(exclude="number"), "category"))
-    x, new = both[: len(x)], both[len(x) :]
+    return both[: len(x)], both[len(x) :]
+
+
+def five_lightgbms(x: pd.DataFrame, y: np.ndarray, classes: int) -> list[Booster]:
+    """Each stopped on one fold."""
     options = {"objective": "binary" if classes else "l2", "learning_rate": 0.05, "verbosity": -1}
     options |= {"min_data_in_leaf": 10, "feature_fraction": 0.8}
     options |= {"bagging_fraction": 0.8, "bagging_freq": 1}
     if classes > 2:
         options |= {"objective": "multiclass", "num_class": classes}
         options |= {"learning_rate": 0.1, "lambda_l2": 1}
-    scores = []
+    models = []
     for seen, unseen in KFold(5, shuffle=True, random_state=0).split(x):
-        data = library.Dataset(x.iloc[seen], y[seen])
-        stop = library.early_stopping(30, verbose=False)
+        data = Dataset(x.iloc[seen], y[seen])
+        stop = early_stopping(30, verbose=False)
         valid = data.create_valid(x.iloc[unseen], y[unseen])
-        model = library.train(options, data, 1000, valid_sets=[valid], callbacks=[stop])
-        scores.append(model.predict(new, raw_score=True))
-    mean = np.mean(scores, axis=0)
+        models.append(boost(options, data, 1000, valid_sets=[valid], callbacks=[stop]))
+    return models
+
+
+def raw_scores(models: list[Booster], new: pd.DataFrame, threads: int = 0) -> np.ndarray:
+    return np.mean([each.predict(new, raw_score=True, num_threads=threads) for each in models], 0)
+
+
+def lightgbm(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, classes: int) -> np.ndarray:
+    x, new = with_categories(x, new)
+    mean = raw_scores(five_lightgbms(x, y, classes), new)
     if classes == 2:
         return np.column_stack([expit(-mean), expit(mean)])
     return softmax(mean, axis=1) if classes else mean

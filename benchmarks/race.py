@@ -15,7 +15,16 @@ from typing import NamedTuple
 import pyarrow.parquet as pq
 
 import bknn_dask
-from benchmarks.measure import Run, fresh, print_table, run, score, take_turns, timing_arguments
+from benchmarks.measure import (
+    Run,
+    fresh,
+    print_table,
+    run,
+    score,
+    take_turns,
+    timing_arguments,
+    with_spread,
+)
 from benchmarks.workloads import Workload, fit
 from bknn_dask.cores import serial_blas, usable_cores
 
@@ -34,6 +43,11 @@ class Peer(NamedTuple):
 _GIVEN, _DEFAULT = Ours("2 classes, m = 135", "categorical"), Ours("The default fit", None)
 _BRIEF = Ours("The same, `--omit k_posterior`", "categorical", ("--omit", "k_posterior"))
 _FAST, _DASK_ML = Peer("fast_peer", 20), Peer("dask_ml_peer", 20)
+_DASK_ML_SETUPS = [
+    ("threads", "kd_tree", "30"),
+    ("threads", "kd_tree", "100"),
+    ("processes", "kd_tree", "60"),
+]
 
 RACES = {
     "classes": (
@@ -60,8 +74,6 @@ def run_peer(peer: Peer, folder: Path, queries: Path, setup: tuple[str, ...]) ->
 
 def fastest_setup(peer: Peer, folder: Path, workload: Workload) -> tuple[str, ...]:
     """By two short trials of each, from which the time for the whole is extrapolated."""
-    if peer.module == "dask_ml_peer":
-        return "threads", "kd_tree", "100"
     few, more = (
         replace(workload, queries=workload.queries // share).write_queries(folder / f"{share}", 2)
         for share in (1000, 20)
@@ -71,6 +83,8 @@ def fastest_setup(peer: Peer, folder: Path, workload: Workload) -> tuple[str, ..
         start, trial = (run_peer(peer, folder, each, setup).seconds for each in (few, more))
         return start + 20 * (trial - start)
 
+    if peer.module == "dask_ml_peer":
+        return min(_DASK_ML_SETUPS, key=seconds)
     setups = [("intelex",)] * bool(find_spec("sklearnex"))
     setups += [("scipy",)] * (workload.features < 16 or not setups)  # a tree is hopeless beyond
     return min(setups, key=seconds)
@@ -116,17 +130,12 @@ def race(
         yield [
             case.name,
             f"{'dask-ml' if peer == _DASK_ML else setups[peer][0]}, k = {peer.k}",
-            _with_spread(theirs, 1),
-            _with_spread(ours, 1),
-            _with_spread([their / our for their, our in zip(theirs, ours, strict=True)], 2),
+            with_spread(theirs, 1),
+            with_spread(ours, 1),
+            with_spread([their / our for their, our in zip(theirs, ours, strict=True)], 2),
             " + ".join(f"{each:.1f}" for each in (*stages, middle.seconds - sum(stages))),
             f"{middle.peak_mb:.0f}",
         ]
-
-
-def _with_spread(values: list[float], digits: int) -> str:
-    figures = statistics.median(values), min(values), max(values)
-    return "{} ({} to {})".format(*(f"{each:.{digits}f}" for each in figures))
 
 
 def main() -> None:

@@ -11,8 +11,12 @@ Split = tuple[pd.DataFrame, pd.DataFrame]
 """Training rows and test rows. The target is the last column."""
 
 
+def data_path(name: str) -> Path:
+    return Path(os.environ["BKNN_DATA"], name)
+
+
 def data_file(name: str) -> pd.DataFrame:
-    path = Path(os.environ["BKNN_DATA"], name)
+    path = data_path(name)
     return pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path)
 
 

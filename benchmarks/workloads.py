@@ -50,11 +50,14 @@ class Workload:
         return folder
 
 
+def given_options(likelihood: str) -> list[str]:
+    priors = [word for pair in _PRIORS[likelihood] for word in ("--prior", pair)]
+    return [*_GIVEN, "--scaling", "none", "--likelihood", likelihood, *priors]
+
+
 def fit(train: Path, likelihood: str | None) -> Path:
     """A model with every setting given, or with no likelihood, one from no options at all."""
-    model, options = train.with_name(f"{likelihood or 'learned'}.bknn"), []
-    if likelihood:
-        options = [*_GIVEN, "--scaling", "none", "--likelihood", likelihood]
-        options += [word for pair in _PRIORS[likelihood] for word in ("--prior", pair)]
+    model = train.with_name(f"{likelihood or 'learned'}.bknn")
+    options = given_options(likelihood) if likelihood else []
     run([*BKNN, "fit", train, "--target", "y", "--model", model, *options])
     return model
