@@ -1,10 +1,11 @@
 """Names for the arrays that pass between modules."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -19,10 +20,20 @@ def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, len(matrix), size))
 
 
+def in_blocks(values: Floats, size: int) -> Floats:
+    """(n, ...) as (ceil(n / size), size, ...), filled up with NaN."""
+    filler = np.full((-len(values) % size, *values.shape[1:]), np.nan, values.dtype)
+    return np.concatenate([values, filler]).reshape(-1, size, *values.shape[1:])
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    """An array that starts on a cache line, so that no vector in it straddles two."""
+    room = np.empty(math.prod(shape) + 16, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][: math.prod(shape)].reshape(shape)
+
+
 def aligned(values: Floats) -> Floats:
-    """A float64 copy that starts on a cache line, so that no vector in it straddles two."""
-    room = np.empty(values.size + 8)
-    copy = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy = aligned_empty(values.shape, values.dtype)
     copy[...] = values
     return copy
 

@@ -1,4 +1,8 @@
-"""exp, log and log-gamma on `Lanes`, from arithmetic and bit operations alone."""
+"""exp, log and log-gamma on `Lanes`, from arithmetic and bit operations alone.
+
+Base 2 is the cheapest. Each step of `exp2` and `log2` waits for the one before, so both come in
+halves: a hot loop keeps the processor busy with halves of different values.
+"""
 
 import math
 
@@ -13,7 +17,7 @@ from bknn_dask.compiled.lanes import (
     maximum,
 )
 
-_LN2 = math.log(2)
+LOG2_E, _LN2 = math.log2(math.e), math.log(2)
 _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a rounded, biased exponent in the low bits
 _ONE_BITS = 0x3FF0000000000000
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -22,44 +26,68 @@ _MANTISSA = 2**52 - 1
 
 
 @step
-def exp(x: Lanes) -> Lanes:
-    """e^x to a relative 3e-9, for x < 700. Below -700 it gives e^-700, never a denormal."""
-    x = maximum(x, -700.0) * (1 / _LN2)
+def begin_exp2(x: Lanes) -> tuple[Lanes, Lanes]:
+    """A power of two and r, such that 2^x is that power times 2^r, and |r| <= 1/2."""
+    x = maximum(x, -1010.0)
     shifted = x + _ROUNDER
-    r = x - (shifted - _ROUNDER)
-    r2 = r * r
-    # The polynomial through 2^r at Chebyshev's points in [-1/2, 1/2].
-    even = ((r2 * 0.000154614447248 + 0.00961805667843) * r2 + 0.240226509223) * r2 + 1.0
-    odd = (r2 * 0.00134004281777 + 0.0555032722667) * r2 + 0.693147206703
-    return (even + r * odd) * bits_left(shifted, 52)
+    return bits_left(shifted, 52), x - (shifted - _ROUNDER)
 
 
 @step
-def _split(x: Lanes) -> tuple[Lanes, Lanes]:
-    """e ln 2 and s, such that ln x = e ln 2 + 2 artanh(s) and |s| < 0.172."""
+def end_exp2(whole: Lanes, r: Lanes) -> Lanes:
+    # The polynomial through 2^r at Chebyshev's points in [-1/2, 1/2].
+    high = ((r * 0.000154614447248 + 0.00134004281777) * r + 0.00961805667843) * r
+    return whole * ((((high + 0.0555032722667) * r + 0.240226509223) * r + 0.693147206703) * r + 1)
+
+
+@step
+def exp2(x: Lanes) -> Lanes:
+    """2^x to a relative 3e-9, for x < 1010. Below -1010 it gives 2^-1010, never a denormal."""
+    return end_exp2(*begin_exp2(x))
+
+
+@step
+def exp(x: Lanes) -> Lanes:
+    return exp2(x * LOG2_E)
+
+
+@step
+def begin_log2(x: Lanes) -> tuple[Lanes, Lanes]:
+    """e and s, such that x = 2^e (1 + s) / (1 - s), and |s| < 0.172."""
     moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)
     exponent = bits_or(bits_right(moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
     f = bits_add(bits_and(moved, _MANTISSA), _ROOT_HALF_BITS)
-    return exponent * _LN2, (f - 1.0) / (f + 1.0)
+    return exponent, (f - 1.0) / (f + 1.0)
+
+
+@step
+def end_log2(exponent: Lanes, s: Lanes) -> Lanes:
+    z = s * s
+    # The polynomial of this degree whose largest error is least.
+    high = (z * 0.3428204032671 + 0.4115342189545) * z + 0.5770866440490
+    return exponent + s * ((high * z + 0.9617966483151) * z + 2.8853900818454)
+
+
+@step
+def log2(x: Lanes) -> Lanes:
+    """To an absolute 2e-12, for positive normal x."""
+    return end_log2(*begin_log2(x))
 
 
 @step
 def log(x: Lanes) -> Lanes:
-    """ln x to an absolute 2e-11, for positive normal x."""
-    whole, s = _split(x)
-    z = s * s
-    return whole + s * (2.0 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9 + z * (2 / 11))))))
+    return log2(x) * _LN2
 
 
 @step
 def exact_log(x: Lanes) -> Lanes:
     """ln x to a relative 2e-15, for where a large number multiplies it."""
-    whole, s = _split(x)
+    exponent, s = begin_log2(x)
     z = s * s
     z2 = z * z
     low = (z * (2 / 3) + 2.0) + z2 * (z * (2 / 7) + 2 / 5)
     high = (z * (2 / 11) + 2 / 9) + z2 * (z * (2 / 15) + 2 / 13 + z2 * (2 / 17))
-    return whole + s * (low + z2 * z2 * high)
+    return exponent * _LN2 + s * (low + z2 * z2 * high)
 
 
 @step

@@ -1,20 +1,23 @@
-"""`Lanes`: eight float64 values that a kernel treats as one number.
+"""`Lanes`: eight float64 values, or sixteen float32, that a kernel treats as one number.
 
 It is an LLVM vector, which LLVM fits to whatever registers the machine has. A loop written with
 it is vectorised by construction, with no reliance on the optimiser's guesses. `+ - * /` and `abs`
-work lane by lane, and a plain number beside a `Lanes` stands for eight copies of itself.
+work lane by lane, and a plain number beside a `Lanes` stands for a copy of itself in each lane.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+SINGLES = 2 * WIDTH
+"""The lanes of float32, which serve only to screen."""
 
 Lanes = Any
 """For annotations: the type exists only in compiled code."""
@@ -23,51 +26,62 @@ intrinsic: Any = extending.intrinsic  # its annotations count the typing context
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_VECTORS = {types.float64: _FLOATS, types.float32: ir.VectorType(ir.FloatType(), SINGLES)}
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, number: Any) -> None:
+        super().__init__(f"Lanes({number})")
+        self.number = number
 
 
-_lanes = _LanesType()
+_lanes = _LanesType(types.float64)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, _VECTORS[numba_type.number])
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _lanes:
+def _kind(*kinds: Any) -> Any:
+    """The type of the first that has lanes, or None."""
+    return next((each for each in kinds if isinstance(each, _LanesType)), None)
+
+
+def _repeated(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Any = _lanes) -> Any:
+    if kind == wanted:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    number = context.cast(builder, value, kind, wanted.number)
+    return _repeated(builder, number, _VECTORS[wanted.number])
 
 
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wanted = _kind(*signature.args, signature.return_type)
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(_as_vector(context, builder, *pair, wanted) for pair in pairs))
 
     return lower
 
 
-def _unary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a: (_lanes(a), _lowering(emit)))
-
-
-def _binary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda _, a, b: (result(a, b), _lowering(emit)))
+def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda _, a, b: ((result or _kind(a, b))(a, b), _lowering(emit)))
 
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *vectors: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, vectors)
+        vector = vectors[0].type
+        kind = ir.FunctionType(vector, [vector] * len(vectors))
+        full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, full_name), vectors
+        )
 
     return emit
 
@@ -75,6 +89,11 @@ def _llvm(name: str) -> Callable[..., Any]:
 def _within(builder: Any, a: Any, b: Any) -> Any:
     holds = builder.fcmp_ordered("<=", _llvm("fabs")(builder, a), b)
     return builder.select(holds, _FLOATS([1.0] * WIDTH), _FLOATS(None))
+
+
+def _at_most(builder: Any, a: Any, b: Any) -> Any:
+    holds = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(a.type.count))
+    return builder.zext(holds, ir.IntType(64))
 
 
 def _where_same(builder: Any, a: Any, b: Any, value: Any) -> Any:
@@ -87,12 +106,10 @@ def _on_bits(instruction: str) -> Callable[..., Any]:
     """An integer instruction applied to each lane's bits, with one integer as its operand."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operand = builder.bitcast(values[1], ir.DoubleType())
-        vectors = values[0], _as_vector(context, builder, operand, types.float64)
-        words = getattr(builder, instruction)(*(builder.bitcast(v, _WORDS) for v in vectors))
-        return builder.bitcast(words, _FLOATS)
+        vectors = builder.bitcast(values[0], _WORDS), _repeated(builder, values[1], _WORDS)
+        return builder.bitcast(getattr(builder, instruction)(*vectors), _FLOATS)
 
-    return intrinsic(lambda _, a, operand: (_lanes(a, types.int64), lower))
+    return intrinsic(lambda _, a, operand: (_lanes(_lanes, types.int64), lower))
 
 
 def _define_operators() -> None:
@@ -104,17 +121,21 @@ def _define_operators() -> None:
     }.items():
         lower = _lowering(getattr(ir.IRBuilder, instruction))
         for function in getattr(operator, name), getattr(operator, f"i{name}"):
-            type_callable(function)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+            type_callable(function)(lambda _: lambda a, b: _kind(a, b))
             lower_builtin(function, _LanesType, _LanesType)(lower)
             lower_builtin(function, _LanesType, types.Number)(lower)
             lower_builtin(function, types.Number, _LanesType)(lower)
-    type_callable(abs)(lambda _: lambda a: _lanes if a == _lanes else None)
+    type_callable(abs)(lambda _: lambda a: _kind(a))
     lower_builtin(abs, _LanesType)(_lowering(_llvm("fabs")))
 
 
 _define_operators()
 
-splat = _unary(lambda builder, a: a)
+splat = intrinsic(
+    lambda _, a: ((_LanesType(a) if a == types.float32 else _lanes)(a), _lowering(lambda _, a: a))
+)
+"""A number in every lane."""
+root = intrinsic(lambda _, a: (a(a), _lowering(_llvm("sqrt"))))
 power = _binary(_llvm("pow"))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 """The larger value in each lane; `b` where either is NaN."""
@@ -124,53 +145,92 @@ where_same = intrinsic(lambda _, a, b, value: (_lanes(a, b, value), _lowering(_w
 """`value` in the lanes where `a` and `b` have the same bits, else 0."""
 within = _binary(_within)
 """1 in the lanes where `|a| <= b`, else 0."""
-at_most = _binary(
-    lambda builder, a, b: builder.zext(
-        builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), ir.IntType(64)
-    ),
-    types.int64,
-)
+at_most = _binary(_at_most, types.int64)
 """An integer with bit `i` set where `a <= b` in lane `i`."""
 
 bits_add, bits_and, bits_or = _on_bits("add"), _on_bits("and_"), _on_bits("or_")
 bits_left, bits_right = _on_bits("shl"), _on_bits("lshr")
 
 
+def _data(context: Any, builder: Any, signature: Any, values: Any, argument: int = 0) -> Any:
+    return context.make_array(signature.args[argument])(context, builder, values[argument]).data
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    return builder.gep(builder.bitcast(array.data, _FLOATS.as_pointer()), [values[1]])
+    pointer = _VECTORS[signature.args[0].dtype].as_pointer()
+    data = builder.bitcast(_data(context, builder, signature, values), pointer)
+    return builder.gep(data, [values[1]])
 
 
-def _holds_lanes(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+def _holds(array: Any, *numbers: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype in numbers and array.layout == "C"
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The `index`th group of WIDTH values in a contiguous array."""
+    """The `index`th group of lanes in a contiguous array."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8)
+        return builder.load(_address(context, builder, signature, values), align=4)
 
-    return (_lanes(array, types.intp), lower) if _holds_lanes(array) else None
+    fits = _holds(array, *_VECTORS)
+    return (_LanesType(array.dtype)(array, types.intp), lower) if fits else None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Overwrite the `index`th group of WIDTH values in a contiguous array."""
+    """Overwrite the `index`th group of lanes in a contiguous array."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _as_vector(context, builder, values[2], signature.args[2])
-        builder.store(vector, _address(context, builder, signature, values), align=8)
+        vector = _as_vector(context, builder, values[2], value, _LanesType(array.dtype))
+        builder.store(vector, _address(context, builder, signature, values), align=4)
 
-    return (types.void(array, types.intp, value), lower) if _holds_lanes(array) else None
+    return (types.void(array, types.intp, value), lower) if _holds(array, *_VECTORS) else None
 
 
 @intrinsic
-def lowest_bit(_: Any, mask: Any) -> Any:
-    """The position of the lowest bit set in a mask that is not 0."""
+def pick(_: Any, matrix: Any, rows: Any, first: Any, column: Any) -> Any:
+    """`matrix[rows[first : first + WIDTH], column]`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.cttz(values[0], ir.IntType(1)(1))
+        array = context.make_array(matrix)(context, builder, values[0])
+        chosen = builder.gep(_data(context, builder, signature, values, 1), [values[2]])
+        width, vector = builder.extract_value(array.shape, 1), _FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            row = builder.zext(builder.load(builder.gep(chosen, [lane])), width.type)
+            line = builder.gep(array.data, [builder.mul(row, width)])
+            value = builder.load(builder.gep(line, [values[3]]))
+            value = context.cast(builder, value, matrix.dtype, types.float64)
+            vector = builder.insert_element(vector, value, lane)
+        return vector
 
-    return types.int64(types.int64), lower
+    fits = _holds(matrix, *_VECTORS) and _holds(rows, types.uint32)
+    return (_lanes(matrix, rows, types.intp, types.intp), lower) if fits else None
+
+
+def _marked_lanes() -> bytes:
+    """For each mask of WIDTH bits, the lanes that it marks, and then the others."""
+    unmarked = ~np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
+    return np.argsort(unmarked, kind="stable").astype(np.uint8).tobytes()
+
+
+@intrinsic
+def append_lanes(_: Any, places: Any, count: Any, first: Any, mask: Any) -> Any:
+    """After `count` places, add `first` + each of WIDTH lanes that `mask` marks; return the count.
+
+    It has no branch to mispredict, as it writes WIDTH places however few it keeps.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        count, first, mask = *values[1:3], builder.and_(values[3], values[3].type(2**WIDTH - 1))
+        bytes_, words = (ir.VectorType(ir.IntType(bits), WIDTH) for bits in (8, 32))
+        table = context.insert_const_bytes(builder.module, _marked_lanes(), "marked_lanes")
+        entry = builder.gep(builder.bitcast(table, bytes_.as_pointer()), [mask])
+        firsts = _repeated(builder, builder.trunc(first, words.element), words)
+        marked = builder.add(builder.zext(builder.load(entry, align=1), words), firsts)
+        end = builder.gep(_data(context, builder, signature, values), [count])
+        builder.store(marked, builder.bitcast(end, words.as_pointer()), align=4)
+        return builder.add(count, builder.ctpop(mask))
+
+    signature = types.int64(places, types.int64, types.int64, types.int64)
+    return (signature, lower) if _holds(places, types.uint32) else None

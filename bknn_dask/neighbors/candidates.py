@@ -11,10 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers, Mask, aligned
+from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.compiled.jit import strict_step
-from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, minimum, power, splat, store
+from bknn_dask.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    append_lanes,
+    maximum,
+    minimum,
+    pick,
+    power,
+    splat,
+    store,
+)
 
+BATCH = 32
+"""The most candidates that are added between two looks at the room."""
 _CROWDED = 12  # a bucket this full is probably a tie, which insertion alone would sort slowly
 
 
@@ -27,16 +39,13 @@ class Candidates(NamedTuple):
     spare_rows: Integers
     buckets: Integers
     starts: Integers
-    lanes: Floats
 
 
 def make_room(m: int) -> Candidates:
-    size = 8 * m + 128
+    size = 8 * m + 128 + 2 * BATCH
     distances, rows = np.empty((2, size)), np.empty((2, size), np.uint32)
     buckets, starts = np.empty(size, np.uint32), np.empty(size + 2 * m, np.uint32)
-    return Candidates(
-        distances[0], rows[0], distances[1], rows[1], buckets, starts, aligned(np.zeros(4 * WIDTH))
-    )
+    return Candidates(distances[0], rows[0], distances[1], rows[1], buckets, starts)
 
 
 @strict_step
@@ -68,23 +77,71 @@ def add_axis(
 
 
 @strict_step
-def distance_to(
+def measure(
+    start: int,
+    end: int,
     query: Floats,
     points: Floats,
-    row: int,
     scales: Floats,
     p: float | None,
     coded: Mask,
     found: Candidates,
-) -> float:
-    """The reduced distance to one point, rounded exactly as a leaf scan rounds it."""
-    total = splat(0.0)
-    for axis in range(len(scales)):
-        total = add_axis(
-            total, splat(points[row, axis] - query[axis]), axis, query, scales, p, coded
-        )
-    store(found.lanes, 0, total)
-    return found.lanes[0]
+) -> None:
+    """Fill in the reduced distances of candidates `start` to `end`."""
+    for i in range(WIDTH):
+        found.rows[np.uint64(end + i)] = 0
+    for first in range(start, end, WIDTH):
+        total = splat(0.0)
+        for axis in range(len(scales)):
+            gap = pick(points, found.rows, first, axis) - query[axis]
+            total = add_axis(total, gap, axis, query, scales, p, coded)
+        store(found.distances[first:], 0, total)
+
+
+@strict_step
+def add_batch(batch: int, mask: int, count: int, found: Candidates) -> int:
+    """After `count` candidates, add the places in a batch that `mask` marks; return the count."""
+    for lane in range(0, BATCH, WIDTH):
+        count = append_lanes(found.rows, count, batch * BATCH + lane, mask >> lane)
+    return count
+
+
+@strict_step
+def is_full(count: int, found: Candidates) -> bool:
+    """Whether `count` leaves room for no more than one more batch of candidates."""
+    return count > len(found.rows) - 2 * BATCH
+
+
+@strict_step
+def merge(kept: int, count: int, m: int, found: Candidates) -> None:
+    """Put the nearest `m` of `count` measured candidates first. `kept` is 0, or `m` once sorted."""
+    if kept:
+        end, count = count, kept
+        for i in range(kept, end):
+            distance, row = found.distances[i], found.rows[i]
+            found.distances[count], found.rows[count] = distance, row
+            count += comes_before(distance, row, found.distances[m - 1], found.rows[m - 1])
+    sort_candidates(count, m, found)
+
+
+@strict_step
+def settle(
+    kept: int,
+    count: int,
+    m: int,
+    rows: Integers,
+    query: Floats,
+    points: Floats,
+    scales: Floats,
+    p: float | None,
+    coded: Mask,
+    found: Candidates,
+) -> None:
+    """Measure and merge the candidates after the `kept`, which came as places in `rows`."""
+    for i in range(np.uint64(kept), np.uint64(count)):
+        found.rows[i] = rows[found.rows[i]]
+    measure(kept, count, query, points, scales, p, coded, found)
+    merge(kept, count, m, found)
 
 
 @strict_step

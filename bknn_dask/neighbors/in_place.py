@@ -13,8 +13,9 @@ import numpy as np
 from bknn_dask.arrays import Floats, Integers, row_blocks
 from bknn_dask.compiled.jit import loose_kernel, strict_kernel
 from bknn_dask.neighbors.candidates import make_room
+from bknn_dask.neighbors.confirming import Stretch, block_rows, confirm
 from bknn_dask.neighbors.metrics import Directions
-from bknn_dask.neighbors.products import REACH, Stretch, allowance, block_rows, confirm
+from bknn_dask.neighbors.products import REACH, allowance
 
 _SANE = 1e8  # with values and scales within this factor of 1, no product overflows
 _LOOSEST = 100  # the rows' lengths over their spread, past which a bound lets too many pass
@@ -109,7 +110,7 @@ class InPlace:
             else:
                 _products(self.values, own, aim.factors, scores)
             _to_bounds(scores, own, self._terms, aim)
-            space = self.values, stretch, self.scales, None
+            space = self.values, stretch, self.scales
             outputs = distances[part], rows[part]
             confirm(scores, aim.squares, aim.offsets, own, space, queries[part], room, outputs)
         return np.sqrt(distances), rows

@@ -6,9 +6,10 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask
 from bknn_dask.neighbors.candidates import make_room
+from bknn_dask.neighbors.leaves import LEAF
 from bknn_dask.neighbors.products import build_screen, screen_spans, search_screen
 from bknn_dask.neighbors.ties import reachable_rows
-from bknn_dask.neighbors.tree import LEAF, Splits, build_tree, halve, home_leaves, search_tree
+from bknn_dask.neighbors.tree import Splits, build_tree, halve, home_leaves, search_tree
 
 _PROBES, _SAMPLE, _MANY_AXES = 16, 8192, 64
 FEW_AXES = 6  # the tree always wins up to here
@@ -44,7 +45,7 @@ class Index:
         if self._screen is not None:
             return
         ordered, self._splits = halve(points, reachable, scales, coded)
-        self._tree = build_tree(points, ordered)
+        self._tree = build_tree(points, ordered, scales, coded)
         if p == 2 and method is None and self._prunes_poorly():
             self._screen = build_screen(points, reachable, scales, coded)
         if self._screen is not None:
@@ -83,7 +84,8 @@ class Index:
 
     def _scan_tree(self, queries: Floats, distances: Floats, rows: Integers) -> int:
         space = self._points, self._scales, self._p, self._coded
-        return search_tree(self._tree, *space, queries, make_room(self._m), distances, rows)
+        rough, room = self._tree.leaves.rough(queries), make_room(self._m)
+        return search_tree(self._tree, *space, queries, rough, room, distances, rows)
 
     def _is_hopeless(self) -> bool:
         """Whether a tree over a sample of many wide points scans most of them for each query."""

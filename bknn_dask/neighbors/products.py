@@ -1,25 +1,29 @@
 """Exact Euclidean search by blocked matrix products, for points with many dimensions.
 
 A float32 product only screens the points: it gives a value that is sure not to exceed the true
-squared distance. Every point that passes is confirmed by float64 subtraction.
+squared distance. Every point that passes is confirmed by float64 subtraction. A query's limit on
+that value is guessed from a sample, and the query goes round again if its neighbours lie beyond it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers, Mask
-from bknn_dask.compiled.jit import strict_kernel, strict_step
-from bknn_dask.neighbors.candidates import Candidates, comes_before, sort_candidates
+from bknn_dask.arrays import Floats, Integers, Mask, aligned_empty, in_blocks
+from bknn_dask.compiled.jit import strict_kernel
+from bknn_dask.compiled.lanes import SINGLES
+from bknn_dask.neighbors.candidates import Candidates, add_batch, is_full, settle
+from bknn_dask.neighbors.sweeps import AT_ONCE, guess_scores, sweep
 
 REACH = 1e15  # squares of larger coordinates overflow float32
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 2**20
 _MOST_INDICATORS = 32
 
 
 class Screen(NamedTuple):
     centre: Floats
-    weights: Floats  # (axes + 1, points) float32: -2x, then |x|^2 less its rounding allowance
+    tiles: Floats  # (tiles, axes + 1, SINGLES): -2x, then |x|^2 less its rounding allowance
     rows: Integers
     spans: Integers  # for each coded axis, the indicators that stand for its levels
 
@@ -47,19 +51,27 @@ def allowance(axes: int) -> float:
     return 2 * (axes + 8) * float(np.finfo(np.float32).eps)
 
 
+def widened(guesses: Floats, lengths: Floats, axes: int) -> Floats:
+    """Limits on the score that allow for the rounding of queries with these squared `lengths`."""
+    return guesses + 4 * allowance(axes) * (lengths + np.abs(guesses))
+
+
 def build_screen(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> Screen | None:
     """The screen over `rows`, or None if float32 cannot hold them."""
     centre, spans = np.median(points[:1024], axis=0), screen_spans(points, coded)
     axes, largest = len(scales) + int((spans - 1).sum()), 0.0
-    weights, size = np.empty((axes + 1, len(rows)), np.float32), _BLOCK_VALUES // axes
-    for start in range(0, len(rows), size):
-        part = slice(start, start + size)
-        moved = _moved(points[rows[part]], centre, scales, coded, spans)
+    rows = np.random.default_rng(0).permutation(rows)  # so that the first tiles are a fair sample
+    tiles = aligned_empty((math.ceil(len(rows) / SINGLES), axes + 1, SINGLES), np.float32)
+    size = _BLOCK_VALUES // (axes * SINGLES) + 1
+    for first in range(0, len(tiles), size):
+        own = rows[first * SINGLES : (first + size) * SINGLES]
+        moved = _moved(points[own], centre, scales, coded, spans)
         if (largest := max(largest, np.abs(moved).max())) >= REACH:
             return None
-        weights[:-1, part] = -2 * moved.T
-        weights[-1, part] = np.einsum("ij,ij->i", moved, moved) * (1 - allowance(axes))
-    return Screen(centre, weights, rows.astype(np.uint32), spans) if largest > 1 / REACH else None
+        squares = np.einsum("ij,ij->i", moved, moved) * (1 - allowance(axes))
+        weights = in_blocks(np.column_stack([-2 * moved, squares]), SINGLES)
+        tiles[first : first + size] = weights.transpose(0, 2, 1)
+    return Screen(centre, tiles, rows.astype(np.uint32), spans) if largest > 1 / REACH else None
 
 
 def search_screen(
@@ -80,182 +92,46 @@ def search_screen(
     # 1e-36 covers squares that underflow. For a far query, every point is confirmed.
     offsets = np.where(far, -np.inf, lengths * (1 - allowance(moved.shape[1])) - 1e-36)
     factors = np.column_stack([moved, np.ones(len(moved))]).astype(np.float32)
-    size = block_rows(len(screen.rows))
-    block = np.empty((size, len(screen.rows)), np.float32)
-    for start in range(0, len(queries), size):
-        part = slice(start, start + size)
-        scores = np.matmul(factors[part], screen.weights, out=block[: len(factors[part])])
-        space, outputs = (points, None, scales, coded), (distances[part], rows[part])
-        own = lengths[part], offsets[part]
-        confirm(scores, *own, screen.rows[None], space, queries[part], found, outputs)
-
-
-def block_rows(candidates: int) -> int:
-    return min(max(_BLOCK_VALUES // candidates, 16), 256)
-
-
-class Stretch(NamedTuple):
-    """Makes a point of a stored row, rounded as `Directions` rounds it."""
-
-    centre: Floats
-    scales: Floats
-    divisors: Floats  # (rows, 2)
-    room: Floats  # (2, axes)
-
-
-def confirm(
-    scores: Floats,
-    lengths: Floats,
-    offsets: Floats,
-    scored_rows: Integers,
-    space: tuple[Floats, Stretch | None, Floats, Mask],
-    queries: Floats,
-    found: Candidates,
-    outputs: tuple[Floats, Integers],
-) -> None:
-    """Measure the rows that the scores cannot rule out. `scored_rows` has one line, or one each."""
-    count, m = scores.shape[1], outputs[1].shape[1]
-    minima = np.empty((len(scores), min(count, max(4 * m, count // 16))), np.float32)
-    _column_minima(scores, minima)
-    # m columns hold a score this low, so it is a close first guess at the mth lowest.
-    guesses = np.partition(minima, m - 1, axis=1)[:, m - 1] + 0.0
-    limits = guesses + 4 * allowance(queries.shape[1]) * (lengths + np.abs(guesses))
-    screened = Screened(scores, minima, offsets, limits)
-    _confirm(screened, scored_rows, *space, queries, found, *outputs)
-
-
-class Screened(NamedTuple):
-    """A block of queries' scores. A score plus the query's offset bounds a distance from below."""
-
-    scores: Floats
-    minima: Floats
-    offsets: Floats
-    limits: Floats
+    guesses = guess_scores(screen.tiles, factors, rows.shape[1])
+    limits, waiting = widened(guesses, lengths, moved.shape[1]), np.arange(len(queries))
+    while len(waiting):
+        own, waiting = waiting[:AT_ONCE], waiting[AT_ONCE:]
+        masks, space = sweep(screen.tiles, factors[own], limits[own]), (points, scales, coded)
+        _measure_marked(masks, screen.rows, *space, queries, own, found, distances, rows)
+        tried, limits[own] = limits[own], distances[own, -1] - offsets[own]
+        waiting = np.append(waiting, own[limits[own] > tried])
 
 
 @strict_kernel
-def _column_minima(scores: Floats, minima: Floats) -> None:
-    """Lay each query's scores in lines as long as `minima`, and take the least in each column."""
-    width = minima.shape[1]
-    for t in range(len(scores)):
-        least = minima[t]
-        least[:] = np.inf
-        for start in range(0, scores.shape[1], width):
-            line = scores[t, start : start + width]
-            for i in range(len(line)):
-                least[i] = line[i] if line[i] < least[i] else least[i]
-
-
-@strict_step
-def _stretch(values: Floats, row: int, stretch: Stretch, place: int) -> None:
-    own, point = values[row], stretch.room[place]
-    first, second = stretch.divisors[row, 0], stretch.divisors[row, 1]
-    for axis in range(len(point)):
-        point[axis] = (own[axis] - stretch.centre[axis]) * stretch.scales[axis] / first / second
-
-
-@strict_step
-def _two_distances(
-    one: Floats, other: Floats, query: Floats, scales: Floats, coded: Mask
-) -> tuple[float, float]:
-    """Two at a time, to overlap their sums."""
-    a = b = 0.0
-    for axis in range(len(scales)):
-        x = (one[axis] - query[axis]) * scales[axis]
-        y = (other[axis] - query[axis]) * scales[axis]
-        if coded is not None and coded[axis]:
-            x, y = (x != 0) * scales[axis], (y != 0) * scales[axis]
-            if query[axis] >= 0:
-                a, b = a + x * x, b + y * y
-        a, b = a + x * x, b + y * y
-    return a, b
-
-
-@strict_step
-def _measure(
-    start: int,
-    end: int,
-    query: Floats,
+def _measure_marked(
+    masks: Integers,
+    screened_rows: Integers,
     points: Floats,
-    stretch: Stretch | None,
-    scales: Floats,
-    coded: Mask,
-    found: Candidates,
-) -> None:
-    """Exact distances for candidates `start` to `end`."""
-    for i in range(start, end, 2):
-        j = min(i + 1, end - 1)
-        if stretch is not None:
-            _stretch(points, found.rows[i], stretch, 0)
-            _stretch(points, found.rows[j], stretch, 1)
-            a, b = _two_distances(stretch.room[0], stretch.room[1], query, scales, coded)
-        else:
-            a, b = _two_distances(
-                points[found.rows[i]], points[found.rows[j]], query, scales, coded
-            )
-        found.distances[i], found.distances[j] = a, b
-
-
-@strict_step
-def _settle(
-    kept: int,
-    count: int,
-    m: int,
-    query: Floats,
-    points: Floats,
-    stretch: Stretch | None,
-    scales: Floats,
-    coded: Mask,
-    found: Candidates,
-) -> None:
-    """Merge the new candidates into the `kept` best so far."""
-    _measure(kept, count, query, points, stretch, scales, coded, found)
-    if kept:
-        end, count = count, kept
-        for i in range(kept, end):
-            distance, row = found.distances[i], found.rows[i]
-            found.distances[count], found.rows[count] = distance, row
-            count += comes_before(distance, row, found.distances[m - 1], found.rows[m - 1])
-    sort_candidates(count, m, found)
-
-
-@strict_kernel
-def _confirm(
-    screened: Screened,
-    scored_rows: Integers,
-    points: Floats,
-    stretch: Stretch | None,
     scales: Floats,
     coded: Mask,
     queries: Floats,
+    own: Integers,
     found: Candidates,
     distances: Floats,
     rows: Integers,
 ) -> None:
-    m, width = rows.shape[1], screened.minima.shape[1]
-    columns = np.empty(width, np.uint32)
-    for t in range(len(queries)):
-        scores, minima, limit = screened.scores[t], screened.minima[t], screened.limits[t]
-        screen_rows = scored_rows[min(t, len(scored_rows) - 1)]
-        while True:
-            kept = count = passed = 0
-            for column in range(width):
-                columns[np.uint64(passed)] = column
-                passed += minima[column] <= limit
-            for start in range(0, len(scores), width):
-                for column in columns[:passed]:
-                    place = np.uint64(start + column)
-                    if place >= len(scores):
-                        break
-                    found.rows[np.uint64(count)] = screen_rows[place]
-                    count += scores[place] <= limit
-                    if count == len(found.rows):
-                        _settle(kept, count, m, queries[t], points, stretch, scales, coded, found)
-                        kept = count = m
-            _settle(kept, count, m, queries[t], points, stretch, scales, coded, found)
-            needed = found.distances[m - 1] - screened.offsets[t]
-            if needed <= limit:
-                break
-            limit = needed
+    """For the `own` queries, the nearest of their marked points, or infinity if too few are."""
+    m, words = rows.shape[1], np.empty(masks.shape[1], np.uint32)
+    for line in range(len(own)):
+        t, kept, count, marked = own[line], 0, 0, 0
+        for word in range(len(words)):
+            words[np.uint64(marked)] = word
+            marked += masks[line, word] != 0
+        for i in range(marked):
+            count = add_batch(words[i], masks[line, words[i]], count, found)
+            if is_full(count, found):
+                settle(
+                    kept, count, m, screened_rows, queries[t], points, scales, None, coded, found
+                )
+                kept = count = m
+        if count < m:
+            distances[t, m - 1] = np.inf
+            continue
+        settle(kept, count, m, screened_rows, queries[t], points, scales, None, coded, found)
         for i in range(m):
             distances[t, i], rows[t, i] = found.distances[i], found.rows[i]

@@ -5,20 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers, Mask, aligned
+from bknn_dask.arrays import Floats, Integers, Mask, aligned, in_blocks
 from bknn_dask.compiled.jit import strict_kernel, strict_step
-from bknn_dask.compiled.lanes import WIDTH, at_most, load, lowest_bit, maximum, splat, store
-from bknn_dask.neighbors.candidates import (
-    Candidates,
-    add_axis,
-    comes_before,
-    distance_to,
-    sort_candidates,
-)
+from bknn_dask.compiled.lanes import WIDTH, append_lanes, at_most, load, maximum, splat
+from bknn_dask.neighbors.candidates import Candidates, add_axis, add_batch, is_full, measure, settle
+from bknn_dask.neighbors.leaves import LEAF, Leaves, rough_bound, rough_leaves, screen_leaf
 
-LEAF = 4 * WIDTH
-_LAST_ROW = 2**32 - 1
-_RECENT = 8  # queries
+_RECENT = 16  # queries
 
 Splits = list[tuple[Integers, Floats]]
 """For each level of halving, the axis and the value at which each node was cut."""
@@ -29,14 +22,8 @@ class Tree(NamedTuple):
 
     first_child: Integers  # (inner nodes,)
     boxes: Floats  # (inner nodes, axes, low and high, WIDTH children)
-    leaves: Floats  # (leaves, axes, LEAF)
+    leaves: Leaves
     rows: Integers  # (leaves * LEAF,)
-
-
-def _blocks(values: Floats, size: int) -> Floats:
-    """(n, ...) as (ceil(n / size), size, ...), filled up with NaN."""
-    filler = np.full((-len(values) % size, *values.shape[1:]), np.nan)
-    return np.concatenate([values, filler]).reshape(-1, size, *values.shape[1:])
 
 
 def halve(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> tuple[Integers, Splits]:
@@ -70,14 +57,14 @@ def home_leaves(splits: Splits, queries: Floats) -> Integers:
     return node
 
 
-def build_tree(points: Floats, rows: Integers) -> Tree:
+def build_tree(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> Tree:
     """The tree over `rows`, in the order that `halve` gave them."""
-    leaves = _blocks(points[rows], LEAF)
+    leaves = in_blocks(points[rows], LEAF)
     low = high = leaves
     levels: list[Floats] = []
     while not levels or len(low) > 1:
-        low = _blocks(np.fmin.reduce(low, axis=1), WIDTH)
-        high = _blocks(np.fmax.reduce(high, axis=1), WIDTH)
+        low = in_blocks(np.fmin.reduce(low, axis=1), WIDTH)
+        high = in_blocks(np.fmax.reduce(high, axis=1), WIDTH)
         levels.insert(0, np.stack([low, high], axis=1).transpose(0, 3, 1, 2))
     ends = np.cumsum([len(level) for level in levels])
     children = [
@@ -86,7 +73,7 @@ def build_tree(points: Floats, rows: Integers) -> Tree:
     return Tree(
         np.concatenate(children),
         aligned(np.concatenate(levels)),
-        aligned(leaves.transpose(0, 2, 1)),
+        rough_leaves(leaves, scales, coded),
         rows.astype(np.uint32),
     )
 
@@ -104,70 +91,54 @@ def _children_within(
 
 
 @strict_step
-def _points_within(
+def _leaves_within(
     tree: Tree,
-    leaf: int,
     query: Floats,
     scales: Floats,
     p: float | None,
     coded: Mask,
     bound: float,
-    out: Floats,
-) -> int:
-    a = b = c = d = splat(0.0)
-    for axis in range(len(scales)):
-        at, x = 4 * (leaf * len(scales) + axis), query[axis]
-        a = add_axis(a, load(tree.leaves, at) - x, axis, query, scales, p, coded)
-        b = add_axis(b, load(tree.leaves, at + 1) - x, axis, query, scales, p, coded)
-        c = add_axis(c, load(tree.leaves, at + 2) - x, axis, query, scales, p, coded)
-        d = add_axis(d, load(tree.leaves, at + 3) - x, axis, query, scales, p, coded)
-    mask = 0
-    for group, total in enumerate((a, b, c, d)):
-        store(out, group, total)
-        mask |= at_most(total, bound) << (group * WIDTH)
-    return mask
+    queue: Integers,
+) -> tuple[int, int]:
+    """The stretch of `queue` in which they are left."""
+    queue[0], head, end = 0, 0, 1
+    while head < end and queue[head] < len(tree.first_child):
+        mask = _children_within(tree, queue[head], query, scales, p, coded, bound)
+        end = append_lanes(queue, end, tree.first_child[queue[head]], mask)
+        head += 1
+    return head, end
 
 
 @strict_step
 def _collect(
     tree: Tree,
-    query: Floats,
+    points: Floats,
     scales: Floats,
     p: float | None,
     coded: Mask,
+    query: Floats,
+    rough: Floats,
     bound: float,
     m: int,
     found: Candidates,
     queue: Integers,
 ) -> tuple[int, int]:
-    """Gather the points within `bound`, or at least the nearest `m` of them.
+    """Sort the nearest `m` points to the front of `found`, if that many lie within `bound`.
 
-    Returns how many were gathered, and how many leaves were scanned.
+    Returns `m` if so, or else about how many do; and how many leaves were scanned.
     """
-    inner = len(tree.first_child)
-    queue[0], head, end = 0, 0, 1
-    while head < end and queue[head] < inner:
-        mask = _children_within(tree, queue[head], query, scales, p, coded, bound)
-        first = tree.first_child[queue[head]]
-        while mask:
-            queue[np.uint64(end)] = first + lowest_bit(mask)
-            mask &= mask - 1
-            end += 1
-        head += 1
-    count, last_row = 0, _LAST_ROW
-    for leaf in queue[head:end]:
-        leaf -= inner
-        mask = _points_within(tree, leaf, query, scales, p, coded, bound, found.lanes)
-        while mask:
-            lane = lowest_bit(mask)
-            distance, row = found.lanes[np.uint64(lane)], tree.rows[np.uint64(leaf * LEAF + lane)]
-            found.distances[np.uint64(count)], found.rows[np.uint64(count)] = distance, row
-            count += comes_before(distance, row, bound, last_row)
-            mask &= mask - 1
-        if count > len(found.rows) - LEAF - 1:
-            sort_candidates(count, m, found)
-            count, bound, last_row = m, found.distances[m - 1], int(found.rows[m - 1])
-    return count, end - head
+    head, end = _leaves_within(tree, query, scales, p, coded, bound, queue)
+    kept, count, limit = 0, 0, rough_bound(rough, p, coded, bound)
+    for at in range(head, end):
+        leaf = queue[np.uint64(at)] - len(tree.first_child)
+        count = add_batch(
+            leaf, screen_leaf(tree.leaves, leaf, rough, p, coded, limit), count, found
+        )
+        if is_full(count, found) or (at == end - 1 and count >= m):
+            settle(kept, count, m, tree.rows, query, points, scales, p, coded, found)
+            kept = count = m
+            limit = rough_bound(rough, p, coded, min(bound, found.distances[m - 1]))
+    return count - (count == m and found.distances[m - 1] > bound), end - head
 
 
 @strict_kernel
@@ -178,6 +149,7 @@ def search_tree(
     p: float | None,
     coded: Mask,
     queries: Floats,
+    roughs: Floats,
     found: Candidates,
     distances: Floats,
     rows: Integers,
@@ -188,27 +160,35 @@ def search_tree(
     tree order. If that falls short it tries wider ones, and then one that is sure to do.
     """
     m = rows.shape[1]
-    queue = np.empty(len(tree.first_child) + len(tree.leaves), np.int64)
+    queue = np.empty(len(tree.first_child) + len(tree.leaves.points) + WIDTH, np.uint32)
     margin, growth, scanned = 0.2, 0.5, 0
     for t in range(len(queries)):
-        query, like, least = queries[t], t - 1, np.inf
-        for other in range(max(t - _RECENT, 0), t):
-            gap = distance_to(query, queries, other, scales, p, coded, found)
-            like, least = (other, gap) if gap < least else (like, least)
+        query, like, least, recent = queries[t], t - 1, np.inf, min(t, _RECENT)
+        for i in range(recent):
+            found.rows[i] = t - 1 - i
+        measure(0, recent, query, queries, scales, p, coded, found)
+        for i in range(recent):
+            like, least = (
+                (t - 1 - i, found.distances[i]) if found.distances[i] < least else (like, least)
+            )
         bound = distances[like, m - 1] * (1 + margin) if t else np.inf
         for attempt in range(4):
-            count, leaves = _collect(tree, query, scales, p, coded, bound, m, found, queue)
+            count, leaves = _collect(
+                tree, points, scales, p, coded, query, roughs[t], bound, m, found, queue
+            )
             scanned += leaves
-            if count >= m:
+            if count == m:
                 break
             if attempt < 2 and bound > 0:
                 bound *= (1.3 * m / (count + 1)) ** growth
             else:
+                for i in range(m):
+                    found.rows[i] = rows[like, i]
+                measure(0, m, query, points, scales, p, coded, found)
                 bound = 0.0
-                for row in rows[like]:
-                    bound = max(bound, distance_to(query, points, row, scales, p, coded, found))
-        margin = min(max(margin * (1.1 if attempt else 0.975), 0.01), 1.0)
-        sort_candidates(count, m, found)
+                for i in range(m):
+                    bound = max(bound, found.distances[i])
+        margin = min(max(margin * (1.1 if attempt else 0.95), 0.01), 1.0)
         for i in range(m):
             distances[t, i], rows[t, i] = found.distances[i], found.rows[i]
         radius = distances[t, m - 1]

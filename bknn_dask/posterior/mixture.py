@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bknn_dask.arrays import Floats
-from bknn_dask.compiled.jit import kernel, step
+from bknn_dask.compiled.jit import kernel, loose_kernel, step
 from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.shapes import INTERVALS, Shape
 
@@ -44,7 +44,7 @@ class Mixture:
             return self.shape.log_pdf(z) - np.log(self.scales)
 
 
-@kernel
+@loose_kernel
 def mixture_moments(
     weights: Floats, locations: Floats, scales: Floats, means: Floats, variances: Floats
 ) -> Floats:
@@ -53,12 +53,12 @@ def mixture_moments(
     for t in range(len(weights)):
         mean = variance = 0.0
         for k in range(weights.shape[1]):
-            if weights[t, k] > 0:  # a component that cannot occur may lack moments
-                mean += weights[t, k] * (locations[t, k] + scales[t, k] * means[k])
+            term = weights[t, k] * (locations[t, k] + scales[t, k] * means[k])
+            mean += term if weights[t, k] > 0 else 0.0  # what cannot occur may lack moments
         for k in range(weights.shape[1]):
-            if weights[t, k] > 0:
-                offset = locations[t, k] + scales[t, k] * means[k] - mean
-                variance += weights[t, k] * (scales[t, k] ** 2 * variances[k] + offset**2)
+            offset = locations[t, k] + scales[t, k] * means[k] - mean
+            term = weights[t, k] * (scales[t, k] ** 2 * variances[k] + offset**2)
+            variance += term if weights[t, k] > 0 else 0.0
         out[0, t], out[1, t] = mean, math.sqrt(variance)
     return out
 

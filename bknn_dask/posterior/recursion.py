@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, aligned
-from bknn_dask.compiled.elementary import exp, log
+from bknn_dask.compiled.elementary import LOG2_E, begin_exp2, end_exp2, exp2, log2
 from bknn_dask.compiled.jit import step
-from bknn_dask.compiled.lanes import WIDTH, at_most, load, maximum, splat, store, within
+from bknn_dask.compiled.lanes import WIDTH, Lanes, at_most, load, maximum, splat, store, within
 from bknn_dask.posterior.hazards import Cuts
 
 _TAME, _IMPOSSIBLE = 1e4, 1e150
@@ -27,7 +27,7 @@ class Work(NamedTuple):
 
     labels: Floats
     runs: Floats
-    beyond: Floats  # log weight of a cut after each neighbour, and of everything past it
+    beyond: Floats  # log2 weight of a cut after each neighbour, and of everything past it
     boosts: Floats
 
 
@@ -83,33 +83,53 @@ def publish(weights: Floats, cuts: Cuts, first: int, k_posterior: Floats) -> Non
 
 
 @step
+def begin_sums(work: Work, cuts: Cuts, first: int) -> None:
+    gather_boosts(cuts, first, work.boosts)
+    store(work.beyond, len(work.beyond) - 1, 0.0)
+
+
+@step
+def weigh(work: Work, end: int, run: Lanes, top: Lanes) -> Lanes:
+    """Store the log2 weight of a `run` and of all past its `end`; return the largest so far."""
+    weight = run + load(work.beyond, end)
+    store(work.runs, end, weight)
+    return maximum(top, weight)
+
+
+@step
 def sum_runs(work: Work, cuts: Cuts, first: int, start: int, k_posterior: Floats) -> None:
     """Sum the runs that begin at `start` into B(start); at start 0, write the posterior."""
+    prior, last = cuts.ends if start else cuts.reaches, len(work.runs) - 1
+    if start == last:
+        begin_sums(work, cuts, first)
+    run = load(work.runs, last) + prior[1, last - start]
+    top = weigh(work, last, run * LOG2_E, splat(-np.inf))
+    for i in range(last - start):
+        top = weigh(work, start + i, (load(work.runs, start + i) + prior[0, i]) * LOG2_E, top)
+    sum_weights(work, cuts, first, start, top, k_posterior)
+
+
+@step
+def sum_weights(
+    work: Work, cuts: Cuts, first: int, start: int, top: Lanes, k_posterior: Floats
+) -> None:
+    """The end of `sum_runs`, for a kernel that calls `begin_sums` and `weigh` itself."""
     runs, beyond = work.runs, work.beyond
     last = len(runs) - 1
-    if start == last:
-        gather_boosts(cuts, first, work.boosts)
-        store(beyond, last, 0.0)
-    prior = cuts.ends if start else cuts.reaches
-    top = load(runs, last) + load(beyond, last) + prior[1, last - start]
-    store(runs, last, top)
-    for length in range(last - start):
-        weight = load(runs, start + length) + load(beyond, start + length) + prior[0, length]
-        store(runs, start + length, weight)
-        top = maximum(top, weight)
     if start == 0:
         for end in range(last + 1):
-            store(runs, end, exp(load(runs, end) - top))
+            store(runs, end, exp2(load(runs, end) - top))
         publish(runs, cuts, first, k_posterior)
         return
-    total = splat(0.0)
+    total = whole = r = splat(0.0)
     for end in range(start, last + 1):
-        total += exp(load(runs, end) - top)
-    log_b = top + log(total)
+        total += end_exp2(whole, r)
+        whole, r = begin_exp2(load(runs, end) - top)
+    log_b = top + log2(total + end_exp2(whole, r))
     # Only ratios of B matter, so a wild label's huge logarithm is taken out before it swamps the
     # digits of nearer runs. Where the run lengths allow no cut here, B stays impossible.
     wild = log_b * (1.0 - within(log_b, _TAME)) * within(log_b, _IMPOSSIBLE)
     if at_most(abs(wild), 0.0) != 2**WIDTH - 1:
         for end in range(start, last + 1):
             store(beyond, end, load(beyond, end) - wild)
-    store(beyond, start - 1, log_b - wild + load(work.boosts, start - 1))
+    store(beyond, start - 1, log_b - wild + load(work.boosts, start - 1) * LOG2_E)

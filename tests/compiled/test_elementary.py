@@ -24,6 +24,8 @@ def over_array(function):
     ("function", "exact", "values", "rtol", "atol"),
     [
         (elementary.exp, np.exp, np.linspace(-699, 699, 80_000), 3e-9, 0),
+        (elementary.exp2, np.exp2, np.linspace(-1009, 1009, 80_000), 3e-9, 0),
+        (elementary.log2, np.log2, np.geomspace(1e-300, 1e300, 80_000), 0, 2e-12),
         (elementary.log, np.log, np.geomspace(1e-300, 1e300, 80_000), 0, 2e-11),
         (elementary.exact_log, np.log, np.geomspace(1e-300, 1e300, 80_000), 2e-15, 0),
         (elementary.exact_log, np.log, np.linspace(0.5, 2, 80_000), 2e-15, 0),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from bknn_dask.neighbors import products
 from bknn_dask.neighbors.index import Index
 from bknn_dask.neighbors.ties import tie_order
 
@@ -24,6 +25,8 @@ def draw(kind, random, shape):
         "heavy tails": lambda: random.normal(size=shape) ** 9,
         "one-hot": lambda: np.eye(shape[1])[random.integers(0, shape[1], shape[0])],
         "tiny": lambda: random.normal(size=shape) * 1e-30,
+        "past float32": lambda: random.normal(size=shape) * 10.0 ** random.integers(15, 45, shape),
+        "tied in float32": lambda: random.integers(0, 9, shape) / 7 + random.random(shape) * 1e-9,
     }[kind]()
 
 
@@ -41,6 +44,8 @@ def draw(kind, random, shape):
         "heavy tails",
         "one-hot",
         "tiny",
+        "past float32",
+        "tied in float32",
     ],
 )
 def test_matches_a_stable_sort(kind, method, p):
@@ -63,6 +68,24 @@ def test_matches_a_stable_sort(kind, method, p):
             distances, rows = index.search(queries[order])
             np.testing.assert_array_equal(rows, expected_rows[order])
             np.testing.assert_allclose(distances, expected_distances[order], rtol=1e-14)
+
+
+@pytest.mark.parametrize("p", [1.5, 3, 16])
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_rounding_to_float32_loses_no_neighbor_under_any_power(p, size):
+    random = np.random.default_rng(0)
+    points, queries = (size * draw("far clusters", random, (n, 3)) for n in (3000, 200))
+    rows = Index(points, np.ones(3), p, 30).search(queries)[1]
+    np.testing.assert_array_equal(rows, brute_force(points, np.ones(3), p, queries, 30)[1])
+
+
+@pytest.mark.parametrize("guess", [-1e30, 0.0, np.inf])
+def test_a_wrong_guess_at_the_limit_costs_only_time(guess, monkeypatch):
+    random = np.random.default_rng(0)
+    points, queries = random.normal(size=(1000, 9)), random.normal(size=(200, 9))
+    monkeypatch.setattr(products, "guess_scores", lambda _, own, m: np.full(len(own), guess))
+    rows = Index(points, np.ones(9), 2, 30, "products").search(queries)[1]
+    np.testing.assert_array_equal(rows, brute_force(points, np.ones(9), 2, queries, 30)[1])
 
 
 def test_the_method_suits_the_data():

@@ -21,7 +21,6 @@ from bknn_dask.posterior.likelihood import (
 )
 from bknn_dask.posterior.likelihoods import normal
 from bknn_dask.posterior.mixture import Mixture
-from bknn_dask.posterior.recursion import make_work
 
 _NEARBY = 16  # neighbours, whose distance from the guide suggests the local noise
 
@@ -53,25 +52,20 @@ def _build(prior: Prior, sample: Sample) -> Infer:
     origin = float(sample.labels[0])
 
     def infer(neighbors: Neighbors, cuts: Cuts) -> _Predictive:
-        count, m = neighbors.rows.shape
-        shapes, log_gammas, student = tables(m)
+        shapes, log_gammas, student = tables(neighbors.rows.shape[1])
         offsets = offsets_of(
             sample.labels, neighbors, prior["trend_reach"] * prior["unit_distance"]
         )
         kappas = guided.strengths_of(prior["kappa"], prior, neighbors)
         scale = prior["scale"] + prior["local_scale"] * local_squares(offsets)
         units = np.sqrt(guided.by_nearness(scale, prior["scale_growth"], prior, neighbors))[:, None]
-        units = np.maximum(units, 1e-8 * sample.spread)
+        units = np.maximum(units, 1e-8 * sample.spread) * 2**0.5
         offsets /= units
 
-        means, scales, out = (np.full((count, m + 1), start) for start in (0.0, 1.0, 0.0))
-        by_length = np.empty(m), shapes[1:], log_gammas[1:]
-        rows, work = guided.own_rows(neighbors), make_work(m)
-        normal.recurse(offsets.ravel(), rows, kappas, *by_length, cuts, work, means, scales, out)
+        rows = guided.own_rows(neighbors)
+        out, means, scales = normal.recurse(offsets.ravel(), rows, kappas, shapes, log_gammas, cuts)
         means *= units
         means += cast(Floats, neighbors.guide) - origin
-        scales *= (1 + 1 / (kappas[:, None] + np.arange(m + 1))) / shapes
-        np.sqrt(scales, out=scales)
         scales *= prior["width"] * units
         # A query like none of its neighbours is as uncertain as the labels are as a whole.
         scales[:, 0] = sample.spread * max(1 - 1 / prior["shape"], 0.05) ** 0.5
