@@ -110,6 +110,7 @@ def main() -> None:
     # Work is spread over --cores threads. BLAS would start a pool of its own as it loads.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # Spares the exit a search for garbage among all that numba and Dask have loaded.
+    # Spares the start and the exit a search for garbage among all that numba and Dask load.
+    gc.set_threshold(20_000)
     atexit.register(gc.freeze)
     bknn(prog_name="bknn")

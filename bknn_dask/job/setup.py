@@ -13,8 +13,6 @@ from bknn_dask.job.recognising import with_recorded_names
 from bknn_dask.job.resume import check_outside
 from bknn_dask.job.retry import with_retries
 from bknn_dask.job.training import read_training_table
-from bknn_dask.learning import earlier
-from bknn_dask.learning.fit import fit_table
 from bknn_dask.model.model import Model, load
 from bknn_dask.output.folder import OutputFolder
 from bknn_dask.output.manifest import Job, Manifest
@@ -125,6 +123,9 @@ def _obtain_model(settings: JobSettings, before: Manifest | None, progress: Prog
     )
     if path := places.model:
         return with_retries("read the model", retries, lambda: load(path))
+
+    from bknn_dask.learning import earlier  # a job with a model file starts sooner without these
+    from bknn_dask.learning.fit import fit_table
 
     def as_before(training: TrainingSet) -> Model | None:
         if before and before.learned:
