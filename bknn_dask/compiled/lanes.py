@@ -103,13 +103,15 @@ def _where_same(builder: Any, a: Any, b: Any, value: Any) -> Any:
 
 
 def _on_bits(instruction: str) -> Callable[..., Any]:
-    """An integer instruction applied to each lane's bits, with one integer as its operand."""
+    """An integer instruction on each lane's bits. Its operand is an integer, or other lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = builder.bitcast(values[0], _WORDS), _repeated(builder, values[1], _WORDS)
-        return builder.bitcast(getattr(builder, instruction)(*vectors), _FLOATS)
+        a, b = values
+        words = builder.bitcast(b, _WORDS) if b.type == _FLOATS else _repeated(builder, b, _WORDS)
+        result = getattr(builder, instruction)(builder.bitcast(a, _WORDS), words)
+        return builder.bitcast(result, _FLOATS)
 
-    return intrinsic(lambda _, a, operand: (_lanes(_lanes, types.int64), lower))
+    return intrinsic(lambda _, a, b: (_lanes(_lanes, _kind(b) or types.int64), lower))
 
 
 def _define_operators() -> None:
@@ -148,7 +150,7 @@ within = _binary(_within)
 at_most = _binary(_at_most, types.int64)
 """An integer with bit `i` set where `a <= b` in lane `i`."""
 
-bits_add, bits_and, bits_or = _on_bits("add"), _on_bits("and_"), _on_bits("or_")
+bits_add, bits_and, bits_or, bits_xor = map(_on_bits, ("add", "and_", "or_", "xor"))
 bits_left, bits_right = _on_bits("shl"), _on_bits("lshr")
 
 
@@ -222,7 +224,8 @@ def append_lanes(_: Any, places: Any, count: Any, first: Any, mask: Any) -> Any:
     """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        count, first, mask = *values[1:3], builder.and_(values[3], values[3].type(2**WIDTH - 1))
+        _, count, first, mask = values
+        mask = builder.and_(mask, mask.type(2**WIDTH - 1))
         bytes_, words = (ir.VectorType(ir.IntType(bits), WIDTH) for bits in (8, 32))
         table = context.insert_const_bytes(builder.module, _marked_lanes(), "marked_lanes")
         entry = builder.gep(builder.bitcast(table, bytes_.as_pointer()), [mask])

@@ -1,20 +1,20 @@
-"""Boosted trees as plain arrays, replayed for many rows at once.
+"""Boosted trees as plain arrays.
 
 A tree starts as the one leaf 0. Its split number s takes the rows that pass a test out of the leaf
-`parents[s]`, into the new leaf s + 1. Every test is on one byte, so the loop over rows vectorises.
+`parents[s]`, into the new leaf s + 1. Every test is on one byte.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, has_form
-from bknn_dask.compiled.jit import strict_kernel
+from bknn_dask.model.replay import Script, replay
 
 HOLE = 255
 """The bin of a missing value."""
-_BLOCK = 1024  # rows: their leaves and their bytes stay in cache
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,26 @@ class Trees:
                 np.isnan(values), HOLE, self.edges[slice(*edges)].searchsorted(values)
             )
         scores = np.zeros((len(self.origin), len(features)))
-        splits = self.split_starts, self.split_lookups, self.tests
-        _replay(bins, self.looked_up, self.lookups, *splits, self.leaves, self.outputs, scores)
+        replay(self._script, bins, scores)
         return scores.T + self.origin
+
+    @cached_property
+    def _script(self) -> Script:
+        parents, masks, thresholds = self.tests.T.copy()
+        shape = len(self.lookups) + 1, 256, 256
+        keys = np.ravel_multi_index((self.split_lookups, masks, thresholds), shape)
+        distinct, which = np.unique(keys, return_inverse=True)
+        return Script(
+            self.looked_up,
+            self.lookups,
+            np.column_stack(np.unravel_index(distinct, shape)),
+            self.split_starts,
+            which.astype(np.uint32),
+            parents,
+            self.leaves,
+            self.outputs,
+            np.argsort(self.outputs, kind="stable"),
+        )
 
     def is_sound(self, columns: int, scores: int) -> bool:
         """Whether the kernel, which checks no bounds, stays within these arrays."""
@@ -67,6 +84,7 @@ class Trees:
             and _are_starts(self.split_starts, trees, splits, 255)
             and has_form(self.lookups, np.uint8, lookups, 256)
             and has_form(self.tests, np.uint8, splits, 3)
+            and (self.tests[:, 0] <= _numbers_in_trees(self.split_starts)).all()
             and has_form(self.leaves, np.float64, splits + trees)
             and has_form(self.origin, np.float64, scores)
             and all(has_form(each, np.float64, each.size) for each in (self.tables, self.edges))
@@ -82,6 +100,10 @@ def through_table(codes: Floats, table: Floats) -> Floats:
     )
 
 
+def _numbers_in_trees(starts: Integers) -> Integers:
+    return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+
+
 def _are_places(places: Integers, count: int) -> bool:
     return has_form(places, np.int32, places.size) and bool(
         ((places >= 0) & (places < count)).all()
@@ -95,37 +117,3 @@ def _are_starts(starts: Integers, count: int, total: int, longest: int) -> bool:
     return bool(
         starts[0] == 0 and starts[-1] == total and ((lengths >= 0) & (lengths <= longest)).all()
     )
-
-
-@strict_kernel
-def _replay(
-    bins: Integers,
-    looked_up: Integers,
-    lookups: Integers,
-    split_starts: Integers,
-    split_lookups: Integers,
-    tests: Integers,
-    leaves: Floats,
-    outputs: Integers,
-    scores: Floats,
-) -> None:
-    tested, leaf = np.empty((len(lookups), _BLOCK), np.uint8), np.empty(_BLOCK, np.uint8)
-    for first in range(0, bins.shape[1], _BLOCK):
-        count = min(_BLOCK, bins.shape[1] - first)
-        for j in range(len(lookups)):
-            own, lookup, byte = bins[looked_up[j], first:], lookups[j], tested[j]
-            for row in range(count):
-                byte[row] = lookup[own[row]]
-        for tree in range(len(outputs)):
-            start = split_starts[tree]
-            for row in range(count):
-                leaf[row] = 0
-            for split in range(start, split_starts[tree + 1]):
-                byte, new = tested[split_lookups[split]], np.uint8(split - start + 1)
-                parent, mask, threshold = tests[split, 0], tests[split, 1], tests[split, 2]
-                for row in range(count):
-                    passes = (leaf[row] == parent) & (np.uint8(byte[row] & mask) > threshold)
-                    leaf[row] = new if passes else leaf[row]
-            values, total = leaves[start + tree :], scores[outputs[tree], first:]
-            for row in range(count):
-                total[row] += values[leaf[row]]

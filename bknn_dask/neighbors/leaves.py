@@ -52,7 +52,7 @@ def rough_bound(query: Floats, p: float | None, coded: Mask, bound: float) -> fl
         if coded is None or not coded[axis]:
             length += abs(query[axis])
     radius = bound ** (1 / degree) * (1 + 4 * _EPSILON) + 3 * _EPSILON * length + _TINY
-    return np.float32(radius**degree * (1 + 2 * _EPSILON * (len(query) + 4)) + _TINY)
+    return radius**degree * (1 + 2 * _EPSILON * (len(query) + 4)) + _TINY
 
 
 @step

@@ -24,7 +24,7 @@ def table(rows, seed):
     return x, y + 3 * holes[:, 0] - 2 * holes[:, 1]
 
 
-def boosted(classes, rounds=25):
+def boosted(classes, rounds=25, **others):
     x, y = table(4000, 0)
     goal = {"objective": "l2"}
     if classes:
@@ -32,7 +32,9 @@ def boosted(classes, rounds=25):
         goal = {"objective": "multiclass", "num_class": classes}
     goal = {"objective": "binary"} if classes == 2 else goal
     options = goal | {"verbosity": -1, "num_threads": 1, "max_bin": 254, "min_data_per_group": 5}
-    return lightgbm.train(options, lightgbm.Dataset(x, y, categorical_feature=[3, 4]), rounds)
+    return lightgbm.train(
+        options | others, lightgbm.Dataset(x, y, categorical_feature=[3, 4]), rounds
+    )
 
 
 def as_arrays(model):
@@ -53,6 +55,14 @@ def test_the_replay_is_lightgbms_prediction(classes):
     np.testing.assert_array_equal(trees.at(queries[1030:1033]), trees.at(queries)[1030:1033])
 
 
+@pytest.mark.parametrize("leaves", [2, 3, 32, 33, 256])
+def test_trees_of_any_size(leaves):
+    model, (queries, _) = boosted(0, 9, num_leaves=leaves, min_data_in_leaf=2), table(513, 1)
+    trees = as_arrays(model)
+    assert np.diff(trees.split_starts).max() == leaves - 1
+    np.testing.assert_allclose(trees.at(queries)[:, 0], model.predict(queries), rtol=0, atol=1e-12)
+
+
 def test_a_model_with_no_split_is_its_constant():
     data = lightgbm.Dataset(np.ones((30, 5)), np.full(30, 2.5), params={"verbosity": -1})
     trees = as_arrays(lightgbm.train({"verbosity": -1, "feature_pre_filter": False}, data, 3))
@@ -61,11 +71,21 @@ def test_a_model_with_no_split_is_its_constant():
 
 
 def replayed_with_bounds_checks(trees, queries):
-    """The kernel's source as plain Python, where an index out of bounds raises."""
-    from bknn_dask.model import trees as module
+    """With a row at a time in plain Python, where an index out of bounds raises."""
+
+    def replay(_, bins, scores):
+        for row, tree in np.ndindex(len(queries), len(trees.outputs)):
+            start, leaf = int(trees.split_starts[tree]), 0
+            for split in range(start, trees.split_starts[tree + 1]):
+                lookup, (parent, mask, threshold) = trees.split_lookups[split], trees.tests[split]
+                byte = trees.lookups[lookup, bins[trees.looked_up[lookup], row]]
+                assert parent <= split - start
+                if leaf == parent and byte & mask > threshold:
+                    leaf = split - start + 1
+            scores[trees.outputs[tree], row] += trees.leaves[start + tree + leaf]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(module, "_replay", module._replay.py_func)
+        patch.setattr("bknn_dask.model.trees.replay", replay)
         return trees.at(queries)
 
 
@@ -90,3 +110,10 @@ def test_trees_that_pass_the_check_stay_within_their_arrays(name, random):
         np.testing.assert_array_equal(
             forged.at(queries), replayed_with_bounds_checks(forged, queries)
         )
+
+
+def test_a_split_of_a_leaf_that_does_not_exist_yet_is_refused():
+    tests = SMALL.tests.copy()
+    tests[SMALL.split_starts[1], 0] = 1
+    assert SMALL.is_sound(5, 3)
+    assert not replace(SMALL, tests=tests).is_sound(5, 3)

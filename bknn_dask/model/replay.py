@@ -1,0 +1,122 @@
+"""Replaying trees for 512 rows at once. A set of those rows is one `Lanes`, with a bit for each.
+
+Bit j of byte i stands for row 64 j + i, so that shifts and masks turn sets back into a byte a row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_dask.arrays import Floats, Integers
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+from bknn_dask.compiled.lanes import (
+    WIDTH,
+    bits_and,
+    bits_left,
+    bits_or,
+    bits_right,
+    bits_xor,
+    load,
+    splat,
+    store,
+)
+
+_BYTES = 8 * WIDTH
+_ROWS = 8 * _BYTES
+_LOW_BITS = 0x0101010101010101
+_TOGETHER = 8  # trees, whose leaves are added in one pass over the rows
+
+
+class Script(NamedTuple):
+    """`Trees`, with each distinct test given once."""
+
+    looked_up: Integers
+    lookups: Integers
+    tests: Integers  # (tests, 3): the lookup, the mask and the threshold
+    split_starts: Integers
+    split_tests: Integers
+    parents: Integers
+    leaves: Floats
+    outputs: Integers
+    order: Integers  # of the trees, by output
+
+
+@strict_step
+def _run_tests(
+    script: Script, bins: Integers, first: int, looked: Integers, passing: Integers
+) -> None:
+    """For each test, the set of rows that pass it."""
+    for j in range(len(script.lookups)):
+        own, lookup = bins[script.looked_up[j], first : first + _ROWS], script.lookups[j]
+        for row in range(len(own)):
+            looked[j, row] = lookup[own[row]]
+    for test in range(len(script.tests)):
+        byte, out = looked[script.tests[test, 0]], passing[test]
+        mask, threshold = np.uint8(script.tests[test, 1]), np.uint8(script.tests[test, 2])
+        for i in range(_BYTES):
+            bits = np.uint8(0)
+            for j in range(8):
+                passes = np.uint8(byte[j * _BYTES + i] & mask) > threshold
+                bits = np.uint8(bits | passes << j)
+            out[i] = bits
+
+
+@strict_step
+def _split(script: Script, tree: int, passing: Floats, sets: Floats) -> None:
+    """The set of rows in each leaf."""
+    start = np.uint64(script.split_starts[tree])
+    store(sets, 0, bits_or(splat(0.0), -1))
+    for split in range(start, np.uint64(script.split_starts[tree + 1])):
+        rows = load(sets, script.parents[split])
+        moved = bits_and(rows, load(passing, script.split_tests[split]))
+        store(sets, script.parents[split], bits_xor(rows, moved))
+        store(sets, np.int64(split - start) + 1, moved)
+
+
+@strict_step
+def _number_leaves(sets: Floats, leaves: int, numbers: Floats) -> None:
+    """From those sets to a byte for each row, which is the number of its leaf."""
+    for j in range(8):
+        store(numbers, j, 0.0)
+    for digit in range(7, -1, -1):
+        if leaves <= 1 << digit:
+            continue
+        # The leaves that have this binary digit then join those that differ only in it.
+        rows = splat(0.0)
+        for leaf in range(leaves - (1 << digit)):
+            upper = load(sets, leaf + (1 << digit))
+            rows = bits_or(rows, upper)
+            store(sets, leaf, bits_or(load(sets, leaf), upper))
+        leaves = 1 << digit
+        for j in range(8):
+            digits = bits_and(bits_right(rows, j), _LOW_BITS)
+            store(numbers, j, bits_or(bits_left(load(numbers, j), 1), digits))
+
+
+@strict_kernel
+def replay(script: Script, bins: Integers, scores: Floats) -> None:
+    """Add each tree's leaf to `scores` (outputs, rows), for the rows' `bins` (inputs, rows)."""
+    looked = np.zeros((len(script.lookups), _ROWS), np.uint8)
+    passing, sets = np.empty((len(script.tests), WIDTH)), np.empty((256, WIDTH))
+    numbers, values = np.zeros((_TOGETHER, _BYTES)), np.empty((_TOGETHER, 256))
+    passing_bytes, leaf_of = passing.view(np.uint8), numbers.view(np.uint8)
+    for first in range(0, bins.shape[1], _ROWS):
+        _run_tests(script, bins, first, looked, passing_bytes)
+        held = 0
+        for at, tree in enumerate(script.order):
+            start, output = script.split_starts[tree], script.outputs[tree]
+            own = script.leaves[start + tree : script.split_starts[tree + 1] + tree + 1]
+            _split(script, tree, passing, sets)
+            _number_leaves(sets, len(own), numbers[held])
+            for leaf in range(len(own)):
+                values[held, leaf] = own[leaf]
+            held += 1
+            is_last = at + 1 == len(script.order) or script.outputs[script.order[at + 1]] != output
+            if is_last or held == _TOGETHER:
+                values[held:], held = 0, 0
+                totals = scores[output, first : first + _ROWS]
+                for row in range(len(totals)):
+                    total = totals[row]
+                    for i in range(_TOGETHER):
+                        total += values[i, leaf_of[i, row]]
+                    totals[row] = total
