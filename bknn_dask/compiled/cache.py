@@ -6,8 +6,8 @@ leaves an old kernel under a new index. And a damaged file fails every later run
 
 So here an entry is one file, sealed with a digest of its content and of all that made it. numba
 has no public way to store or restore a kernel, and compiling takes ten times as long as loading,
-so this file uses private ones: `_cache`, `_reduce` and `_rebuild`. If they change or go,
-each process compiles its own kernels.
+so this file uses private ones: `_cache`, `_reduce`, `_rebuild` and `rtsys`. If they change or
+go, each process compiles its own kernels.
 """
 
 import hashlib
@@ -53,8 +53,9 @@ class _Entries:
         """The compiled kernel, or None."""
         with suppress(Exception):
             from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
 
-            context.refresh()
+            rtsys.initialize(context)  # all that compiled code needs: a `refresh` takes 0.5 s more
             path = self._path(signature, context)
             entry = path.read_bytes()
             seal, code = entry[:32], entry[32:]

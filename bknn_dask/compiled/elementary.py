@@ -1,7 +1,7 @@
 """exp, log and log-gamma on `Lanes`, from arithmetic and bit operations alone.
 
-Base 2 is the cheapest. Each step of `exp2` and `log2` waits for the one before, so both come in
-halves: a hot loop keeps the processor busy with halves of different values.
+Base 2 is the cheapest. Each step of `log2` waits for the one before, so it also comes in halves:
+two short loops keep the processor busier than one long one.
 """
 
 import math
@@ -26,24 +26,15 @@ _MANTISSA = 2**52 - 1
 
 
 @step
-def begin_exp2(x: Lanes) -> tuple[Lanes, Lanes]:
-    """A power of two and r, such that 2^x is that power times 2^r, and |r| <= 1/2."""
-    x = maximum(x, -1010.0)
-    shifted = x + _ROUNDER
-    return bits_left(shifted, 52), x - (shifted - _ROUNDER)
-
-
-@step
-def end_exp2(whole: Lanes, r: Lanes) -> Lanes:
-    # The polynomial through 2^r at Chebyshev's points in [-1/2, 1/2].
-    high = ((r * 0.000154614447248 + 0.00134004281777) * r + 0.00961805667843) * r
-    return whole * ((((high + 0.0555032722667) * r + 0.240226509223) * r + 0.693147206703) * r + 1)
-
-
-@step
 def exp2(x: Lanes) -> Lanes:
     """2^x to a relative 3e-9, for x < 1010. Below -1010 it gives 2^-1010, never a denormal."""
-    return end_exp2(*begin_exp2(x))
+    x = maximum(x, -1010.0)
+    shifted = x + _ROUNDER
+    r = x - (shifted - _ROUNDER)
+    # The polynomial through 2^r at Chebyshev's points in [-1/2, 1/2].
+    high = ((r * 0.000154614447248 + 0.00134004281777) * r + 0.00961805667843) * r
+    near = (((high + 0.0555032722667) * r + 0.240226509223) * r + 0.693147206703) * r + 1.0
+    return near * bits_left(shifted, 52)
 
 
 @step

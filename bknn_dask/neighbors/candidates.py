@@ -38,14 +38,25 @@ class Candidates(NamedTuple):
     spare_distances: Floats
     spare_rows: Integers
     buckets: Integers
+    ranks: Integers  # within their buckets
     starts: Integers
+    bits: Integers  # of `distances`
 
 
 def make_room(m: int) -> Candidates:
     size = 8 * m + 128 + 2 * BATCH
     distances, rows = np.empty((2, size)), np.empty((2, size), np.uint32)
     buckets, starts = np.empty(size, np.uint32), np.empty(size + 2 * m, np.uint32)
-    return Candidates(distances[0], rows[0], distances[1], rows[1], buckets, starts)
+    return Candidates(
+        distances[0],
+        rows[0],
+        distances[1],
+        rows[1],
+        buckets,
+        buckets.copy(),
+        starts,
+        distances[0].view(np.int64),
+    )
 
 
 @strict_step
@@ -145,56 +156,65 @@ def settle(
 
 
 @strict_step
-def _count_buckets(keys: Floats, count: int, buckets: int, found: Candidates) -> int:
-    """Spread `keys` over equal buckets; return the size of the fullest."""
+def _span(keys: Integers, count: int) -> tuple[int, int]:
     low = high = keys[0]
     for i in range(count):
         low, high = min(low, keys[i]), max(high, keys[i])
-    stretch = (buckets - 1) / max(high - low, 1e-300)
-    for bucket in range(buckets):
-        found.starts[bucket] = 0
-    fullest = 0
-    for i in range(count):
-        found.buckets[i] = np.int64((keys[i] - low) * stretch)
-        found.starts[found.buckets[i]] += 1
-        fullest = max(fullest, found.starts[found.buckets[i]])
-    return fullest
+    return low, high
 
 
 @strict_step
-def _deal(count: int, buckets: int, wanted: int, found: Candidates) -> int:
-    """Copy the candidates to the spare arrays in bucket order, keeping order within a bucket.
-
-    Returns the end of the bucket that holds the `wanted`th.
-    """
-    start = end = 0
-    for bucket in range(buckets):
-        size = found.starts[bucket]
-        found.starts[bucket] = start
-        end = start + size if start < wanted else end
-        start += size
+def _count_buckets(
+    keys: Floats, low: float, high: float, count: int, buckets: int, found: Candidates
+) -> int:
+    """Spread `keys` over equal buckets, and rank each in its own; return the highest rank."""
+    stretch, starts = (buckets - 1) / max(high - low, 1e-300), found.starts
     for i in range(count):
-        place = found.starts[found.buckets[i]]
-        found.starts[found.buckets[i]] = place + 1
+        found.buckets[i] = np.int32((keys[i] - low) * stretch)
+    for bucket in range(buckets):
+        starts[bucket] = 0
+    for i in range(count):
+        bucket = found.buckets[i]
+        found.ranks[i] = rank = starts[bucket]
+        starts[bucket] = rank + 1
+    return _span(found.ranks, count)[1]
+
+
+@strict_step
+def _deal(count: int, buckets: int, found: Candidates) -> None:
+    """Copy the candidates to the spare arrays in bucket order, keeping order within a bucket."""
+    start = 0
+    for bucket in range(buckets):
+        found.starts[bucket], start = start, start + found.starts[bucket]
+    for i in range(count):
+        place = found.starts[found.buckets[i]] + found.ranks[i]
         found.spare_distances[place], found.spare_rows[place] = found.distances[i], found.rows[i]
-    return end
 
 
 @strict_step
 def sort_candidates(count: int, m: int, found: Candidates) -> None:
     """Put the nearest `m` of `count` candidates first, in order: buckets, then insertion."""
-    distances, rows = found.distances, found.rows
-    buckets = count + 2 * m
-    if _count_buckets(distances, count, buckets, found) > _CROWDED:
-        _count_buckets(rows, count, buckets, found)
-        _deal(count, buckets, count, found)
+    distances, rows, buckets = found.distances, found.rows, count + 2 * m
+    # Distances have the order of their bits, and only loops over integers vectorise here.
+    low, high = _span(found.bits, count)
+    low, high = np.int64(low).view(np.float64), np.int64(high).view(np.float64)
+    highest_rank = _count_buckets(distances, low, high, count, buckets, found)
+    if highest_rank >= _CROWDED:
+        first, last = _span(rows, count)
+        _count_buckets(rows, float(first), float(last), count, buckets, found)
+        _deal(count, buckets, found)
         for i in range(count):
             distances[i], rows[i] = found.spare_distances[i], found.spare_rows[i]
-        _count_buckets(distances, count, buckets, found)
-    count = _deal(count, buckets, m, found)
+        _count_buckets(distances, low, high, count, buckets, found)
+    _deal(count, buckets, found)
     one = np.uint64(1)  # unsigned places spare numba's test for negative indices
-    for i in range(count):
+    farthest = -1.0
+    for i in range(min(count, m + highest_rank)):
         distance, row = found.spare_distances[i], found.spare_rows[i]
+        if distance > farthest:
+            farthest = distances[i] = distance
+            rows[i] = row
+            continue
         place = np.uint64(i)
         while place > 0 and comes_before(distance, row, distances[place - one], rows[place - one]):
             distances[place], rows[place] = distances[place - one], rows[place - one]

@@ -100,7 +100,7 @@ def _leaves_within(
     bound: float,
     queue: Integers,
 ) -> tuple[int, int]:
-    """The stretch of `queue` in which they are left."""
+    """Put the leaves that reach within `bound` in `queue`; return where they start and end."""
     queue[0], head, end = 0, 0, 1
     while head < end and queue[head] < len(tree.first_child):
         mask = _children_within(tree, queue[head], query, scales, p, coded, bound)
@@ -131,9 +131,8 @@ def _collect(
     kept, count, limit = 0, 0, rough_bound(rough, p, coded, bound)
     for at in range(head, end):
         leaf = queue[np.uint64(at)] - len(tree.first_child)
-        count = add_batch(
-            leaf, screen_leaf(tree.leaves, leaf, rough, p, coded, limit), count, found
-        )
+        passing = screen_leaf(tree.leaves, leaf, rough, p, coded, limit)
+        count = add_batch(leaf, passing, count, found)
         if is_full(count, found) or (at == end - 1 and count >= m):
             settle(kept, count, m, tree.rows, query, points, scales, p, coded, found)
             kept = count = m
@@ -168,9 +167,8 @@ def search_tree(
             found.rows[i] = t - 1 - i
         measure(0, recent, query, queries, scales, p, coded, found)
         for i in range(recent):
-            like, least = (
-                (t - 1 - i, found.distances[i]) if found.distances[i] < least else (like, least)
-            )
+            gap = found.distances[i]
+            like, least = (t - 1 - i, gap) if gap < least else (like, least)
         bound = distances[like, m - 1] * (1 + margin) if t else np.inf
         for attempt in range(4):
             count, leaves = _collect(

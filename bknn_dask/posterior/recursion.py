@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, aligned
-from bknn_dask.compiled.elementary import LOG2_E, begin_exp2, end_exp2, exp2, log2
+from bknn_dask.compiled.elementary import LOG2_E, exp2, log2
 from bknn_dask.compiled.jit import step
 from bknn_dask.compiled.lanes import WIDTH, Lanes, at_most, load, maximum, splat, store, within
 from bknn_dask.posterior.hazards import Cuts
@@ -121,11 +121,10 @@ def sum_weights(
             store(runs, end, exp2(load(runs, end) - top))
         publish(runs, cuts, first, k_posterior)
         return
-    total = whole = r = splat(0.0)
+    total = splat(0.0)
     for end in range(start, last + 1):
-        total += end_exp2(whole, r)
-        whole, r = begin_exp2(load(runs, end) - top)
-    log_b = top + log2(total + end_exp2(whole, r))
+        total += exp2(load(runs, end) - top)
+    log_b = top + log2(total)
     # Only ratios of B matter, so a wild label's huge logarithm is taken out before it swamps the
     # digits of nearer runs. Where the run lengths allow no cut here, B stays impossible.
     wild = log_b * (1.0 - within(log_b, _TAME)) * within(log_b, _IMPOSSIBLE)

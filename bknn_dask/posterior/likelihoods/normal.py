@@ -36,13 +36,14 @@ from bknn_dask.posterior.shapes import StudentT, log_gamma
 
 
 class _Lengths(NamedTuple):
-    """For runs of 0..m labels. The last two are (m + 1, WIDTH), as they depend on kappa."""
+    """For runs of 0..m labels. All but the first two are scratch space, (m + 1, WIDTH)."""
 
     shapes: Floats
     log_gammas: Floats
     gains: Floats  # 1 / (kappa + length)
-    constants: Floats
-    exponents: Floats
+    constants: Floats  # log2 M = constant - shape log2(scale)
+    with_prior: Floats  # the constant, and the log2 prior of a run that ends before the last label
+    exponents: Floats  # of the scales, between the two halves of their logarithms
 
 
 @step
@@ -53,29 +54,35 @@ def _join(mean: Lanes, scale: Lanes, label: Lanes, gain: Lanes) -> tuple[Lanes, 
 
 
 @step
-def _weigh_run(
-    work: Work, lengths: _Lengths, start: int, i: int, prior: float, top: Lanes
-) -> Lanes:
-    log_scale = end_log2(load(lengths.exponents, i), load(work.runs, start + i))
-    run = load(lengths.constants, i + 1) + prior * LOG2_E - lengths.shapes[i + 1] * log_scale
-    return weigh(work, start + i, run, top)
+def _hold_scale(work: Work, lengths: _Lengths, end: int, scale: Lanes) -> None:
+    exponent, s = begin_log2(scale)
+    store(lengths.exponents, end, exponent)
+    store(work.runs, end, s)
+
+
+@step
+def _held_log2(work: Work, lengths: _Lengths, end: int) -> Lanes:
+    return end_log2(load(lengths.exponents, end), load(work.runs, end))
 
 
 @step
 def _weigh_runs(work: Work, lengths: _Lengths, prior: Floats, start: int) -> Lanes:
-    """log2 M = constants[length] - shapes[length] log2(scale). Returns the largest weight."""
-    last, exponents = len(work.labels) - 1, lengths.exponents
-    mean, scale = _join(splat(0.0), splat(1.0), load(work.labels, start), load(lengths.gains, 1))
-    for i in range(last + 1 - start):
-        exponent, s = begin_log2(scale)
-        store(exponents, i, exponent)
-        store(work.runs, start + i, s)
-        label = load(work.labels, min(start + i + 1, last))
-        mean, scale = _join(mean, scale, label, load(lengths.gains, min(i + 2, last + 1)))
-    top = splat(-np.inf)
-    for i in range(last - start):
-        top = _weigh_run(work, lengths, start, i, prior[0, i], top)
-    return _weigh_run(work, lengths, start, last - start, prior[1, last - start], top)
+    """Of those that begin at `start`. Returns the largest weight."""
+    m, shapes, gains = len(work.labels), lengths.shapes, lengths.gains
+    if start == m - 1 or start == 0:  # where `prior` has changed
+        for i in range(m):
+            store(lengths.with_prior, i + 1, load(lengths.constants, i + 1) + prior[0, i] * LOG2_E)
+    longest, top = m - start, splat(-np.inf)
+    mean, scale = _join(splat(0.0), splat(1.0), load(work.labels, start), load(gains, 1))
+    for n in range(1, longest):
+        _hold_scale(work, lengths, start + n - 1, scale)
+        mean, scale = _join(mean, scale, load(work.labels, start + n), load(gains, n + 1))
+    _hold_scale(work, lengths, m - 1, scale)
+    for n in range(1, longest):
+        run = load(lengths.with_prior, n) - shapes[n] * _held_log2(work, lengths, start + n - 1)
+        top = weigh(work, start + n - 1, run, top)
+    run = load(lengths.constants, longest) - shapes[longest] * _held_log2(work, lengths, m - 1)
+    return weigh(work, m - 1, run + prior[1, longest - 1] * LOG2_E, top)
 
 
 @kernel
@@ -120,7 +127,7 @@ def recurse(
     entry, or one for each query.
     """
     count, m = rows.shape
-    lengths = _Lengths(shapes, log_gammas, *aligned(np.zeros((3, m + 1, WIDTH))))
+    lengths = _Lengths(shapes, log_gammas, *aligned(np.zeros((4, m + 1, WIDTH))))
     k_posterior, means, widths = (np.empty((count, m + 1)) for _ in range(3))
     means[:, 0], widths[:, 0] = 0, np.sqrt((1 + 1 / kappas) * 0.5 / shapes[0])
     _recurse(labels, rows, kappas, lengths, cuts, make_work(m), means, widths, k_posterior)
