@@ -25,6 +25,7 @@ from benchmarks.measure import (
 from benchmarks.workloads import Workload, given_options
 
 _HERE = Path(__file__).parents[1]
+_MOST_TREE_VISITS = 5 * 10**7  # or LightGBM would take minutes for a table of many classes
 
 
 def python_in(checkout: Path, *words: str | Path) -> Command:
@@ -57,6 +58,7 @@ def suite(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
             if task == "regression":
                 classes, labels = [], classes[labels]
             models = peers.five_lightgbms(x, labels, len(classes))
+            new = new[: _MOST_TREE_VISITS // sum(each.num_trees() for each in models)]
             theirs = partial(peers.raw_scores, models, new, threads=1)
             jobs = [partial(ours, name, version) for version in checkouts]
             jobs.append(partial(timed_predict.microseconds, theirs, len(new)))

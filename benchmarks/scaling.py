@@ -82,7 +82,7 @@ def cores(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
 
 
 def small_files(folder: Path, model: Path, base: Workload, rounds: int) -> Rows:
-    for kind in "parquet", "csv":
+    for kind in "csv", "parquet":
         forms = {f"{n:,}": base.write_queries(folder / f"{n}{kind}", n, kind) for n in (20, 10_000)}
         runs = alternate({name: partial(job, each, model) for name, each in forms.items()}, rounds)
         yield compare(f"20 {kind} files → 10,000", *runs.values())

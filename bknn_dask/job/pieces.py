@@ -1,5 +1,6 @@
 """The pieces of input that tasks get: reading just their rows, from files that may change."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,11 @@ from bknn_dask import tables
 from bknn_dask.errors import InputError, RunError
 from bknn_dask.job.retry import classify
 from bknn_dask.output.manifest import Span
+from bknn_dask.storage import is_url
 from bknn_dask.tables import Batch, InputFile, Partition, Request
+
+_TINY_BYTES, _MANY_FILES, _WAIT_SECONDS = 2**16, 32, 1
+_turn = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,24 @@ def _has_changed(file: InputFile) -> bool:
         return file.is_marked and tables.stamp(file) != file.stamp
     except InputError:  # it was there, and could be reached, when the run began
         return True
+
+
+@contextmanager
+def in_turn(files: Sequence[InputFile]) -> Iterator[None]:
+    """Around reading `files`. Many tiny ones on disk are read by one thread at a time.
+
+    That work needs the GIL, and threads that vie for it are slower than one alone. The wait is
+    short, as a slow disk is better asked by all at once.
+    """
+    is_crowd = len(files) >= _MANY_FILES and all(
+        not is_url(file.url) and (file.size or 0) <= _TINY_BYTES for file in files
+    )
+    has_turn = is_crowd and _turn.acquire(timeout=_WAIT_SECONDS)
+    try:
+        yield
+    finally:
+        if has_turn:
+            _turn.release()
 
 
 def read_pieces(pieces: Sequence[Piece], request: Request, batch_rows: int) -> Iterator[Batch]:

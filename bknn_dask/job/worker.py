@@ -16,7 +16,7 @@ from bknn_dask import tables
 from bknn_dask.cores import serial_blas
 from bknn_dask.errors import InputError
 from bknn_dask.features.unseen import Unseen
-from bknn_dask.job.pieces import Piece, read_pieces, unchanged
+from bknn_dask.job.pieces import Piece, in_turn, read_pieces, unchanged
 from bknn_dask.model.columns import join_kept
 from bknn_dask.model.model import Model
 from bknn_dask.output.manifest import SOURCE_COLUMNS, Kept, Part
@@ -84,10 +84,11 @@ def inspect_files(
 ) -> dict[str, Layout]:
     request = state.spec().request
     layouts = {}
-    for file in files:
-        with unchanged(file):
-            layouts[file.name] = tables.inspect_file(file, request, partition_rows)
-        step()
+    with in_turn(files):
+        for file in files:
+            with unchanged(file):
+                layouts[file.name] = tables.inspect_file(file, request, partition_rows)
+            step()
     return layouts
 
 
@@ -95,10 +96,16 @@ def score_pieces(state: WorkerState, planned: PlannedPart, pieces: Sequence[Piec
     def batches() -> Iterator[Batch]:
         yield from read_pieces(pieces, state.spec().request, read_rows(state.model()))
 
-    return score_batches(state, planned, batches())
+    return score_batches(state, planned, batches(), [piece.partition.file for piece in pieces])
 
 
-def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Batch]) -> TaskResult:
+def score_batches(
+    state: WorkerState,
+    planned: PlannedPart,
+    batches: Iterable[Batch],
+    files: Sequence[InputFile] = (),
+) -> TaskResult:
+    """`files` are those from which `batches` have yet to be read."""
     spec = state.spec()
     columns, kept, clock = spec.columns, planned.kept.columns, _Clock()
     unseen, sums = Unseen(), Counter[str]()
@@ -108,7 +115,7 @@ def score_batches(state: WorkerState, planned: PlannedPart, batches: Iterable[Ba
 
     def scored() -> Iterator[pa.Table]:
         while True:
-            with clock.stage("read"):
+            with clock.stage("read"), in_turn(files):
                 if not (group := next(groups, None)):
                     return
                 table = tables.stack([batch.table for batch in group], spec.request.levels)

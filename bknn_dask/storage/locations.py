@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,6 +39,13 @@ def is_url(location: Location) -> bool:
     return bool(_URL.match(os.fspath(location)))
 
 
+@cache
+def _disks() -> "AbstractFileSystem":
+    import fsspec
+
+    return fsspec.filesystem("file")
+
+
 def resolve(location: Location) -> tuple["AbstractFileSystem", str]:
     """The file system that holds `location`, and the absolute path within it."""
     import fsspec
@@ -46,7 +54,7 @@ def resolve(location: Location) -> tuple["AbstractFileSystem", str]:
     if not url or "\0" in url:
         raise InputError(f"{url!r} is not a path.")
     if not is_url(url):
-        return fsspec.filesystem("file"), Path(os.path.abspath(os.path.expanduser(url))).as_posix()
+        return _disks(), os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/")
     if cached := _CACHED_WEB.fullmatch(url):  # fsspec's caches keep half a download as the file
         url = cached[1] or cached[2]
     if re.search(r"(^|::)s3a?://", url):

@@ -13,6 +13,7 @@ from bknn_dask.values.text import BOOLEAN_WORDS, as_text, blank, without_missing
 
 DecimalMark = Literal[".", ","]
 
+_MANY_CELLS = 512
 _SPACES = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 
 
@@ -43,7 +44,8 @@ def cast_numbers(text: pa.Array, decimal: DecimalMark | None = None) -> pa.Array
             raise pa.ArrowInvalid("a point among decimal commas")
         text = pc.replace_substring(text, ",", ".")
     # Failing is slow, as Arrow words a message for every bad cell: try a few first.
-    text[:32].cast(pa.float64())
+    if len(text) > _MANY_CELLS:
+        text[:32].cast(pa.float64())
     return text.cast(pa.float64())
 
 

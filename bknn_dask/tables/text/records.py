@@ -114,10 +114,10 @@ def _whole_records(data: bytes, dialect: Dialect, line: int) -> Block:
     quoted_commas = len(marks) < everywhere
     marks = marks[: last[-1] + 1]
     ends = marks[last] + 1
-    lengths = np.diff(ends, prepend=0)
-    fields = np.diff(last, prepend=-1)
+    lengths = _steps(ends, 0)
+    fields = _steps(last, -1)
     filler = _padding_offsets(data, buffer[: ends[-1]], is_mark, marks, quotes, dialect)
-    blank = lengths == fields + np.diff(np.searchsorted(filler, ends), prepend=0)
+    blank = lengths == fields + (_steps(np.searchsorted(filler, ends), 0) if len(filler) else 0)
     if blank.any():
         in_blank = marks[np.repeat(blank, fields)]
         filler = np.concatenate([filler, in_blank])
@@ -140,6 +140,13 @@ def _whole_records(data: bytes, dialect: Dialect, line: int) -> Block:
         )
     empty_rows = int(np.count_nonzero(blank & (fields > 1)))
     return Block(data[: ends[-1]], line, ends[~blank], filler, empty_rows, quoted_commas)
+
+
+def _steps(offsets: np.ndarray, before: int) -> np.ndarray:
+    """`np.diff` with `prepend`, at a fraction of its cost for a small file."""
+    steps = offsets - before
+    steps[1:] = offsets[1:] - offsets[:-1]
+    return steps
 
 
 def _outside(offsets: np.ndarray, quotes: np.ndarray) -> np.ndarray:
