@@ -7,8 +7,6 @@ from itertools import chain, pairwise
 from typing import BinaryIO
 
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv
 
 from bknn_dask.errors import InputError
 from bknn_dask.limits import MAX_LINE_BYTES, MAX_MODEL_BYTES
@@ -24,11 +22,11 @@ from bknn_dask.tables.text.decoding import (
     transcode,
 )
 from bknn_dask.tables.text.dialect import Dialect
+from bknn_dask.tables.text.fields import parse
 from bknn_dask.tables.text.header import find_header
 from bknn_dask.tables.text.notation import Clues
 from bknn_dask.tables.text.records import Block, blocks, too_long
 from bknn_dask.values.kinds import Kind
-from bknn_dask.values.text import blank
 
 BLOCK_BYTES = 2**20
 _HEAD_BYTES = 2**18
@@ -65,7 +63,7 @@ class Scan:
         for block in self._blocks():
             commas = block.quoted_commas if self.dialect.delimiter == "," else b"," in block.data
             if len(block.ends) and clues.undecided(commas=commas):
-                clues.see(_parse(block, self.dialect, self._decode, ()))
+                clues.see(parse(block, self.dialect, self._decode, ()))
             else:
                 self._decode(block.data, block.line)
             if self._splittable:
@@ -88,7 +86,7 @@ class Scan:
         tables, size = [pa.schema([(name, pa.string()) for name in names]).empty_table()], 0
         for block in self._blocks():
             if len(block.ends):
-                tables.append(_parse(block, self.dialect, self._decode, names))
+                tables.append(parse(block, self.dialect, self._decode, names))
                 size += tables[-1].nbytes
                 check_training_size(size)
         return pa.concat_tables(tables)
@@ -171,39 +169,10 @@ def read(
     decode = Decoder(dialect.encoding)
     for block in blocks(_widened(chunks, dialect), dialect):
         if len(block.ends):
-            yield _parse(block, dialect, decode, names)
+            yield parse(block, dialect, decode, names)
 
 
 def _after(chunks: Iterator[bytes], offset: int) -> Iterator[bytes]:
     for chunk in chunks:
         yield chunk[offset:]
         offset = max(offset - len(chunk), 0)
-
-
-def _parse(block: Block, dialect: Dialect, decode: Decoder, names: Sequence[str]) -> pa.Table:
-    """A block's named columns, or else all of them, as text with nulls."""
-    decode(block.data, block.line)
-    # The leading line break keeps Arrow from taking the first cell's start for a byte-order mark.
-    data = b"\n" + decode(block.standard(dialect))
-    table = csv.read_csv(
-        pa.BufferReader(data),
-        csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=dialect.names),
-        csv.ParseOptions(
-            delimiter=dialect.delimiter,
-            quote_char=dialect.escape != "none" and '"',
-            newlines_in_values=True,
-        ),
-        csv.ConvertOptions(
-            check_utf8=False,
-            column_types=dict.fromkeys(names or dialect.names, pa.string()),
-            include_columns=names,
-            null_values=["", "NA"] if dialect.bare_na else [""],
-            strings_can_be_null=True,
-            quoted_strings_can_be_null=not dialect.bare_na,
-        ),
-    )
-    if dialect.bare_na and b'""' in data:
-        columns = [column.combine_chunks() for column in table.columns]
-        columns = [blank(column, pc.equal(pc.binary_length(column), 0)) for column in columns]
-        return pa.Table.from_arrays(columns, table.column_names)
-    return table
