@@ -54,7 +54,7 @@ def _repeated(builder: Any, value: Any, vector: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Any = _lanes) -> Any:
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
     if kind == wanted:
         return value
     number = context.cast(builder, value, kind, wanted.number)

@@ -52,13 +52,13 @@ def gather_boosts(cuts: Cuts, first: int, lanes: Floats) -> None:
 
 
 @step
-def gather_shrinks(strengths: Floats, first: int, least: int, lanes: Floats) -> None:
-    """Put 1 / (each query's own strength + n) in lanes, for n counting up from `least`."""
+def gather_shrinks(strengths: Floats, first: int, lanes: Floats) -> None:
+    """Put 1 / (each query's own strength + n) in lanes, for n counting up from 0."""
     for lane in range(WIDTH):
         lanes[0, lane] = strengths[min(first + lane, len(strengths) - 1)]
     strength = load(lanes, 0)
     for i in range(len(lanes)):
-        store(lanes, i, 1.0 / (strength + (least + i)))
+        store(lanes, i, 1.0 / (strength + i))
 
 
 @step

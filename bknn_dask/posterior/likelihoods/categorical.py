@@ -98,7 +98,7 @@ def _posterior(
         _gather(codes, priors, first, y, own_priors)
         gather_boosts(cuts, first, work.boosts)
         if strengths is not None:
-            gather_shrinks(strengths, first, 0, shrinks)
+            gather_shrinks(strengths, first, shrinks)
         cut, total = splat(1.0), splat(1.0)
         for start in range(last, -1, -1):
             label, prior, longest = load(y, start), load(own_priors, start), last - start

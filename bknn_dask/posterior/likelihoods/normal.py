@@ -101,7 +101,7 @@ def _recurse(
     for first in range(0, len(rows), WIDTH):
         gather(labels, rows, first, work.labels)
         if first < len(kappas):
-            gather_shrinks(kappas, first, 0, gains)
+            gather_shrinks(kappas, first, gains)
             for n in range(m + 1):
                 shrunk = load(gains, n) / load(gains, 0)
                 store(lengths.constants, n, lengths.log_gammas[n] * LOG2_E + 0.5 * log2(shrunk))
