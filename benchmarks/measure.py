@@ -1,6 +1,7 @@
 """Timing whole processes."""
 
 import argparse
+import compileall
 import contextlib
 import os
 import platform
@@ -18,6 +19,7 @@ from typing import NamedTuple
 
 import psutil
 
+from bknn_dask import source
 from bknn_dask.cores import usable_cores
 
 Command = Sequence[str | Path]
@@ -136,4 +138,6 @@ def timing_arguments(
         parser.add_argument(f"--{name}", type=Path, help=words)
     arguments = parser.parse_args()
     print_machine()
+    # As pip does for the peers. Where Python may write no bytecode, every run would compile it.
+    compileall.compile_dir(source.PACKAGE, quiet=1)
     return arguments

@@ -75,10 +75,10 @@ class Curves:
 @strict_step
 def _locate(knots: Floats, start: int, stop: int, coded: bool, x: float) -> tuple[int, int, float]:
     """Return the entries on either side of `x`, and how far it is from the first to the second."""
-    missing, low, high = start + 0, start + 1, stop - 1
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (middle, high) if knots[middle] <= x else (low, middle - 1)
+    missing, low, count = start + 0, start + 1, stop - start - 1
+    while count > 1:  # with no branch on `x`, which would be mispredicted half of the time
+        half = count >> 1
+        low, count = low + half * (knots[np.uint64(low + half)] <= x), count - half
     if np.isnan(x) or (coded and knots[low] != x):
         return missing, missing, 0.0
     if low == stop - 1 or x <= knots[low]:

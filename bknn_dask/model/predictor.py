@@ -132,7 +132,7 @@ class Predictor:
         given, exposures = (x if x is None else x[own] for x in (queries.guide, queries.exposures))
         scores, trend = self.guide.scores(features, given), self.guide.trend_at(features, given)
         centre = None if scores is None else self.task.prior_centre(scores)
-        shifts = None if trend is None else trend[:, None] - cast(Floats, self._trend())[rows]
+        shifts = None if trend is None else trend[:, None] - cast(Floats, self._trend()).take(rows)
         return Neighbors(rows, features, distances, centre, shifts, exposures)
 
     def score(self, results: Sequence[Result], queries: Queries, cores: int) -> list[np.ndarray]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_dask.arrays import Floats, Integers
+from bknn_dask.arrays import Floats, Integers, aligned, aligned_empty
+from bknn_dask.compiled.indexing import SHORT_TABLE, look_up, look_up_short
 from bknn_dask.compiled.jit import strict_kernel, strict_step
 from bknn_dask.compiled.lanes import (
     WIDTH,
@@ -24,7 +25,6 @@ from bknn_dask.compiled.lanes import (
 _BYTES = 8 * WIDTH
 _ROWS = 8 * _BYTES
 _LOW_BITS = 0x0101010101010101
-_TOGETHER = 8  # trees, whose leaves are added in one pass over the rows
 
 
 class FlatTrees(NamedTuple):
@@ -36,9 +36,16 @@ class FlatTrees(NamedTuple):
     split_starts: Integers
     split_tests: Integers
     parents: Integers
-    leaves: Floats
+    leaves: Floats  # and then SHORT_TABLE spare entries
     outputs: Integers
-    order: Integers  # of the trees, by output
+
+
+class _Work(NamedTuple):
+    """This is the kernel's scratch space. A set that straddled cache lines would be far slower."""
+
+    passing: Floats  # a set for each test
+    sets: Floats  # a set for each leaf
+    numbers: Floats  # a byte for each row
 
 
 @strict_step
@@ -93,30 +100,35 @@ def _number_leaves(sets: Floats, leaves: int, numbers: Floats) -> None:
             store(numbers, j, bits_or(bits_left(load(numbers, j), 1), digits))
 
 
+@strict_step
+def _add_leaves(leaves: Floats, count: int, leaf_of: Integers, totals: Floats) -> None:
+    """Add to each row's total the value of its leaf, which is among the first `count`."""
+    if count <= SHORT_TABLE:
+        for group in range(len(totals) // WIDTH):
+            store(totals, group, load(totals, group) + look_up_short(leaves, leaf_of, group))
+    else:
+        for group in range(len(totals) // WIDTH):
+            store(totals, group, load(totals, group) + look_up(leaves, leaf_of, group))
+
+
 @strict_kernel
-def replay(trees: FlatTrees, bins: Integers, scores: Floats) -> None:
-    """Add each tree's leaf to `scores` (outputs, rows), for the rows' `bins` (inputs, rows)."""
+def _replay(trees: FlatTrees, bins: Integers, work: _Work, scores: Floats) -> None:
     looked = np.zeros((len(trees.lookups), _ROWS), np.uint8)
-    passing, sets = np.empty((len(trees.tests), WIDTH)), np.empty((256, WIDTH))
-    numbers, values = np.zeros((_TOGETHER, _BYTES)), np.empty((_TOGETHER, 256))
-    passing_bytes, leaf_of = passing.view(np.uint8), numbers.view(np.uint8)
+    passing_bytes, leaf_of = work.passing.view(np.uint8), work.numbers.view(np.uint8)
     for first in range(0, bins.shape[1], _ROWS):
         _run_tests(trees, bins, first, looked, passing_bytes)
-        held = 0
-        for at, tree in enumerate(trees.order):
-            start, output = trees.split_starts[tree], trees.outputs[tree]
-            own = trees.leaves[start + tree : trees.split_starts[tree + 1] + tree + 1]
-            _split(trees, tree, passing, sets)
-            _number_leaves(sets, len(own), numbers[held])
-            for leaf in range(len(own)):
-                values[held, leaf] = own[leaf]
-            held += 1
-            is_last = at + 1 == len(trees.order) or trees.outputs[trees.order[at + 1]] != output
-            if is_last or held == _TOGETHER:
-                values[held:], held = 0, 0
-                totals = scores[output, first : first + _ROWS]
-                for row in range(len(totals)):
-                    total = totals[row]
-                    for i in range(_TOGETHER):
-                        total += values[i, leaf_of[i, row]]
-                    totals[row] = total
+        for tree, output in enumerate(trees.outputs):
+            start = trees.split_starts[tree]
+            count = trees.split_starts[tree + 1] - start + 1
+            _split(trees, tree, work.passing, work.sets)
+            _number_leaves(work.sets, count, work.numbers)
+            totals = scores[output, first : first + _ROWS]
+            _add_leaves(trees.leaves[start + tree :], count, leaf_of, totals)
+
+
+def replay(trees: FlatTrees, bins: Integers, outputs: int) -> Floats:
+    """Return the sums of the trees' leaves (outputs, rows) for the rows' `bins` (inputs, rows)."""
+    rows, shapes = bins.shape[1], ((len(trees.tests), WIDTH), (256, WIDTH), (_BYTES,))
+    scores = aligned(np.zeros((outputs, rows + -rows % WIDTH)))
+    _replay(trees, bins, _Work(*(aligned_empty(shape, float) for shape in shapes)), scores)
+    return scores[:, :rows]

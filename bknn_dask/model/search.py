@@ -16,7 +16,9 @@ from bknn_dask.neighbors.in_place import InPlace
 from bknn_dask.neighbors.index import Index, Method
 from bknn_dask.neighbors.inverted_file import ApproximateIndex, InvertedLists
 
-_CHUNK_VALUES = 2**17  # queries times neighbours, so that a chunk's arrays stay in cache
+_CHUNK_VALUES, _CHUNK_QUERIES = 2**18, 4096
+"""Values are queries times neighbours. Larger chunks leave the cache, and smaller ones spend more
+of their time in Python."""
 
 Built = TypeVar("Built")
 BuiltIndex = Index | InPlace | ApproximateIndex
@@ -90,7 +92,7 @@ class Search:
             norms, rows = index.search(points[positions])
             use(positions, self.metric.distance(norms), rows)
 
-        size = min(max(_CHUNK_VALUES // self.m // 8, 1) * 8, 2048)
+        size = min(max(_CHUNK_VALUES // self.m // 8, 1) * 8, _CHUNK_QUERIES)
         order = index.order(points)
         thread_map(search, np.split(order, range(size, len(order), size)), cores)
 

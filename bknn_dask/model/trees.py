@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, has_form
+from bknn_dask.compiled.indexing import SHORT_TABLE
 from bknn_dask.compiled.jit import strict_kernel
 from bknn_dask.features.recoding import Recoding
 from bknn_dask.model.replay import FlatTrees, replay
@@ -46,9 +47,7 @@ class Trees:
         """Return the ensemble's scores, as (rows, scores)."""
         inputs = self.columns, self.table_starts, self.tables, self.edge_starts, self.edges
         bins = _binned(np.ascontiguousarray(features, float), *inputs)
-        scores = np.zeros((len(self.origin), len(features)))
-        replay(self._flat, bins, scores)
-        return scores.T + self.origin
+        return replay(self._flat, bins, len(self.origin)).T + self.origin
 
     def recoded(self, recoding: Recoding) -> Self:
         """Return the same trees for other codes. A new level is read as an unseen one."""
@@ -72,9 +71,8 @@ class Trees:
             self.split_starts,
             which.astype(np.uint32),
             parents,
-            self.leaves,
+            np.pad(self.leaves, (0, SHORT_TABLE)),
             self.outputs,
-            np.argsort(self.outputs, kind="stable"),
         )
 
     def is_valid(self, columns: int, scores: int) -> bool:

@@ -12,18 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask
-from bknn_dask.compiled.jit import strict_step
-from bknn_dask.compiled.lanes import (
-    WIDTH,
-    Lanes,
-    append_lanes,
-    maximum,
-    minimum,
-    pick,
-    power,
-    splat,
-    store,
-)
+from bknn_dask.compiled.indexing import append_lanes, pick, pick_four
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+from bknn_dask.compiled.lanes import WIDTH, Lanes, maximum, minimum, power, splat, store
 
 BATCH = 32
 """At most this many candidates are added between two checks of `is_full`."""
@@ -101,12 +92,26 @@ def measure(
     """Fill in the reduced distances of candidates `start` to `end`."""
     for i in range(WIDTH):
         found.rows[np.uint64(end + i)] = 0
+    in_fours = len(scales) // 4 * 4
     for first in range(start, end, WIDTH):
         total = splat(0.0)
-        for axis in range(len(scales)):
+        for axis in range(0, in_fours, 4):
+            a, b, c, d = pick_four(points, found.rows, first, axis)
+            total = add_axis(total, a - query[axis], axis, query, scales, p, coded)
+            total = add_axis(total, b - query[axis + 1], axis + 1, query, scales, p, coded)
+            total = add_axis(total, c - query[axis + 2], axis + 2, query, scales, p, coded)
+            total = add_axis(total, d - query[axis + 3], axis + 3, query, scales, p, coded)
+        for axis in range(in_fours, len(scales)):
             gap = pick(points, found.rows, first, axis) - query[axis]
             total = add_axis(total, gap, axis, query, scales, p, coded)
         store(found.distances[first:], 0, total)
+
+
+@strict_kernel
+def take_roots(reduced: Floats) -> None:
+    """Turn reduced Euclidean distances into distances, with wider vectors than numpy's."""
+    for i in range(len(reduced)):
+        reduced[i] = np.sqrt(reduced[i])
 
 
 @strict_step
@@ -136,6 +141,13 @@ def merge(kept: int, count: int, m: int, found: Candidates) -> None:
 
 
 @strict_step
+def look_up_rows(start: int, end: int, rows: Integers, found: Candidates) -> None:
+    """Replace candidates `start` to `end`, which are positions in `rows`, by those rows."""
+    for i in range(np.uint64(start), np.uint64(end)):
+        found.rows[i] = rows[found.rows[i]]
+
+
+@strict_step
 def rerank(
     kept: int,
     count: int,
@@ -149,8 +161,7 @@ def rerank(
     found: Candidates,
 ) -> None:
     """Measure and merge the candidates after the first `kept`, given as positions in `rows`."""
-    for i in range(np.uint64(kept), np.uint64(count)):
-        found.rows[i] = rows[found.rows[i]]
+    look_up_rows(kept, count, rows, found)
     measure(kept, count, query, points, scales, p, coded, found)
     merge(kept, count, m, found)
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask
-from bknn_dask.neighbors.candidates import allocate_candidates
+from bknn_dask.neighbors.candidates import allocate_candidates, take_roots
 from bknn_dask.neighbors.products import build_screen, screen_spans, search_screen
 from bknn_dask.neighbors.ties import reachable_rows
 from bknn_dask.neighbors.tree import LEAF, Splits, build_tree, halve, home_leaves, search_tree
@@ -37,6 +37,7 @@ class Index:
         self._p = None if p == 2 else float(p)
         self._coded = coded = coded if coded is not None and coded.any() else None
         reachable = reachable_rows(points, m)
+        self._probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
         self._splits: Splits = []
         self._screen = None
         if p == 2 and (method == "products" or (method is None and self._sample_prunes_poorly())):
@@ -47,7 +48,9 @@ class Index:
         self._tree = build_tree(points, ordered, scales, coded)
         if p == 2 and method is None and self._prunes_poorly():
             self._screen = build_screen(points, reachable, scales, coded)
-        if self._screen is not None:
+        if self._screen is None:
+            del self._points  # the tree has them in its own order
+        else:
             del self._tree
 
     @property
@@ -74,17 +77,20 @@ class Index:
             search_screen(
                 self._screen, self._points, self._scales, self._coded, queries, found, *outputs
             )
-        if self._p not in (1, np.inf):
-            distances **= 1 / (self._p or 2)
+        if self._p is None:
+            take_roots(distances.ravel())
+        elif self._p not in (1, np.inf):
+            distances **= 1 / self._p
         return distances, rows
 
     def _outputs(self, count: int) -> tuple[Floats, Integers]:
         return np.empty((count, self._m)), np.empty((count, self._m), np.uint32)
 
-    def _scan_tree(self, queries: Floats, distances: Floats, rows: Integers) -> int:
-        space = self._points, self._scales, self._p, self._coded
+    def _scan_tree(self, queries: Floats, distances: Floats, rows: Integers) -> Integers:
+        space = self._scales, self._p, self._coded
         rounded, found = self._tree.leaves.rounded(queries), allocate_candidates(self._m)
-        return search_tree(self._tree, *space, queries, rounded, found, distances, rows)
+        home = int(home_leaves(self._splits, queries[:1]).sum())
+        return search_tree(self._tree, *space, queries, rounded, home, found, distances, rows)
 
     def _sample_prunes_poorly(self) -> bool:
         """Return whether a tree over a sample of many wide points would scan most of them."""
@@ -105,13 +111,9 @@ class Index:
 
     def _scanned(self) -> float:
         """Return how many points the tree scans for a typical query."""
-        probes = self._points[np.linspace(0, len(self._points) - 1, _PROBES).astype(int)]
         # A probe's second search starts from the right radius, as searches in tree order do.
-        once, twice = (
-            self._scan_tree(np.repeat(probes, times, axis=0), *self._outputs(times * _PROBES))
-            for times in (1, 2)
-        )
-        return (twice - once) * LEAF / _PROBES
+        twice = np.repeat(self._probes, 2, axis=0)
+        return float(self._scan_tree(twice, *self._outputs(len(twice)))[1::2].mean()) * LEAF
 
     def _products_cost(self) -> float:
         count, axes = self._points.shape

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask, aligned, in_blocks
+from bknn_dask.compiled.indexing import append_lanes
 from bknn_dask.compiled.jit import step, strict_kernel, strict_step
 from bknn_dask.compiled.lanes import (
     SINGLES,
     WIDTH,
-    append_lanes,
     at_most,
     load,
     maximum,
@@ -24,8 +24,9 @@ from bknn_dask.neighbors.candidates import (
     add_batch,
     add_term,
     is_full,
+    look_up_rows,
     measure,
-    rerank,
+    merge,
 )
 
 LEAF = BATCH
@@ -102,7 +103,9 @@ class Tree(NamedTuple):
     first_child: Integers  # (inner nodes,)
     boxes: Floats  # (inner nodes, axes, low and high, WIDTH children)
     leaves: Leaves
-    rows: Integers  # (leaves * LEAF,)
+    points: Floats  # in the leaves' order, so that a query's candidates lie together in memory
+    rows: Integers  # of `points`
+    positions: Integers  # in `points`, of each row
 
 
 def halve(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> tuple[Integers, Splits]:
@@ -130,10 +133,16 @@ def halve(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> tuple[
 
 def home_leaves(splits: Splits, queries: Floats) -> Integers:
     """Return the leaf in which each query falls."""
-    node, each = np.zeros(len(queries), np.intp), np.arange(len(queries))
+    nodes, queries = np.zeros(len(queries), np.uint32), np.ascontiguousarray(queries, float)
     for axes, values in splits:
-        node = 2 * node + (queries[each, axes[node]] >= values[node])
-    return node
+        _descend(nodes, axes, values, queries)
+    return nodes
+
+
+@strict_kernel
+def _descend(nodes: Integers, axes: Integers, values: Floats, queries: Floats) -> None:
+    for t, node in enumerate(nodes):
+        nodes[t] = 2 * node + (queries[t, axes[node]] >= values[node])
 
 
 def build_tree(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> Tree:
@@ -149,11 +158,15 @@ def build_tree(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> T
     children = [
         end + WIDTH * np.arange(len(level)) for end, level in zip(ends, levels, strict=True)
     ]
+    positions = np.zeros(len(points), np.uint32)
+    positions[rows] = np.arange(len(rows))
     return Tree(
         np.concatenate(children),
         aligned(np.concatenate(levels)),
         rounded_leaves(leaves, scales, coded),
+        leaves.reshape(-1, len(scales)),
         rows.astype(np.uint32),
+        positions,
     )
 
 
@@ -191,7 +204,6 @@ def _leaves_within(
 @strict_step
 def _collect(
     tree: Tree,
-    points: Floats,
     scales: Floats,
     p: float | None,
     coded: Mask,
@@ -213,33 +225,54 @@ def _collect(
         passing = screen_leaf(tree.leaves, leaf, rounded, p, coded, limit)
         count = add_batch(leaf, passing, count, found)
         if is_full(count, found) or (at == end - 1 and count >= m):
-            rerank(kept, count, m, tree.rows, query, points, scales, p, coded, found)
+            measure(kept, count, query, tree.points, scales, p, coded, found)
+            look_up_rows(kept, count, tree.rows, found)
+            merge(kept, count, m, found)
             kept = count = m
             limit = screen_limit(rounded, p, coded, min(bound, found.distances[m - 1]))
     return count - (count == m and found.distances[m - 1] > bound), end - head
 
 
+@strict_step
+def _farthest(
+    count: int,
+    query: Floats,
+    points: Floats,
+    scales: Floats,
+    p: float | None,
+    coded: Mask,
+    found: Candidates,
+) -> float:
+    """Return the greatest reduced distance of the first `count` candidates."""
+    measure(0, count, query, points, scales, p, coded, found)
+    farthest = 0.0
+    for i in range(count):
+        farthest = max(farthest, found.distances[i])
+    return farthest
+
+
 @strict_kernel
 def search_tree(
     tree: Tree,
-    points: Floats,
     scales: Floats,
     p: float | None,
     coded: Mask,
     queries: Floats,
     rounded_queries: Floats,
+    first_home: int,
     found: Candidates,
     distances: Floats,
     rows: Integers,
-) -> int:
-    """Fill in each query's nearest rows and reduced distances; return the leaves scanned.
+) -> Integers:
+    """Fill in each query's nearest rows and reduced distances; return the leaves that it scanned.
 
     Each search tries a little more than the radius of the nearest recent query, so it is fastest in
-    tree order. If that falls short it tries wider ones, and then one that is sure to do.
+    tree order. If that falls short it tries wider ones, and then one that is sure to do. The first
+    query's radius is that of the points around its leaf, `first_home`.
     """
     m = rows.shape[1]
     queue = np.empty(len(tree.first_child) + len(tree.leaves.points) + WIDTH, np.uint32)
-    margin, growth, scanned = 0.2, 0.5, 0
+    margin, growth, scanned = 0.2, 0.5, np.zeros(len(queries), np.int64)
     for t in range(len(queries)):
         query, like, least, recent = queries[t], t - 1, np.inf, min(t, _RECENT)
         for i in range(recent):
@@ -248,23 +281,25 @@ def search_tree(
         for i in range(recent):
             gap = found.distances[i]
             like, least = (t - 1 - i, gap) if gap < least else (like, least)
-        bound = distances[like, m - 1] * (1 + margin) if t else np.inf
+        if t:
+            bound = distances[like, m - 1] * (1 + margin)
+        else:
+            for i in range(m):
+                found.rows[i] = min(first_home * LEAF, len(tree.rows) - m) + i
+            bound = _farthest(m, query, tree.points, scales, p, coded, found)
         for attempt in range(4):
             count, leaves = _collect(
-                tree, points, scales, p, coded, query, rounded_queries[t], bound, m, found, queue
+                tree, scales, p, coded, query, rounded_queries[t], bound, m, found, queue
             )
-            scanned += leaves
+            scanned[t] += leaves
             if count == m:
                 break
             if attempt < 2 and bound > 0:
                 bound *= (1.3 * m / (count + 1)) ** growth
             else:
                 for i in range(m):
-                    found.rows[i] = rows[like, i]
-                measure(0, m, query, points, scales, p, coded, found)
-                bound = 0.0
-                for i in range(m):
-                    bound = max(bound, found.distances[i])
+                    found.rows[i] = tree.positions[rows[like, i]]
+                bound = _farthest(m, query, tree.points, scales, p, coded, found)
         margin = min(max(margin * (1.1 if attempt else 0.95), 0.01), 1.0)
         for i in range(m):
             distances[t, i], rows[t, i] = found.distances[i], found.rows[i]

@@ -49,7 +49,9 @@ class Hazard:
         reaches, ends = _length_weights(self.hazard, self.shape, self.table, self.fresh, m)
         if not self.distance_rate:
             return Cuts(reaches, ends, np.empty((0, m)), np.full(count, self.outlier_prior))
-        spans = np.diff(distances, axis=1, append=distances[:, -1:])
+        flat, spans = distances.ravel(), np.empty((count, m))
+        np.subtract(flat[1:], flat[:-1], out=spans.ravel()[:-1])  # far faster than row by row
+        spans[:, -1] = 0
         exponents = np.minimum(self.distance_rate * spans, _LARGEST_EXPONENT)
         if self.past_match < 1:
             exponents -= math.log(self.past_match) * ((distances == 0) & (spans > 0))

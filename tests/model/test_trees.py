@@ -1,5 +1,9 @@
 """The trees as plain arrays, against LightGBM's own predictions."""
 
+import os
+import pickle
+import subprocess
+import sys
 from dataclasses import fields, replace
 
 import lightgbm
@@ -65,6 +69,15 @@ def test_trees_of_any_size(leaves):
     np.testing.assert_allclose(trees.at(queries)[:, 0], model.predict(queries), rtol=0, atol=1e-12)
 
 
+def test_a_processor_with_no_vector_extensions_gives_the_same_scores(tmp_path):
+    trees, (queries, _) = as_arrays(boosted(4)), table(700, 1)
+    (tmp_path / "case").write_bytes(pickle.dumps((trees, queries)))
+    script = "import numpy as np; t, x = np.load('case', allow_pickle=True); np.save('at', t.at(x))"
+    generic = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=generic, check=True)
+    np.testing.assert_array_equal(np.load(tmp_path / "at.npy"), trees.at(queries))
+
+
 def test_a_model_with_no_split_is_its_constant():
     data = lightgbm.Dataset(np.ones((30, 5)), np.full(30, 2.5), params={"verbosity": -1})
     trees = as_arrays(lightgbm.train({"verbosity": -1, "feature_pre_filter": False}, data, 3))
@@ -75,7 +88,8 @@ def test_a_model_with_no_split_is_its_constant():
 def replayed_with_bounds_checks(trees, queries):
     """With a row at a time in plain Python, where an index out of bounds raises."""
 
-    def replay(_, bins, scores):
+    def replay(_, bins, outputs):
+        scores = np.zeros((outputs, len(queries)))
         for row, tree in np.ndindex(len(queries), len(trees.outputs)):
             start, leaf = int(trees.split_starts[tree]), 0
             for split in range(start, trees.split_starts[tree + 1]):
@@ -85,6 +99,7 @@ def replayed_with_bounds_checks(trees, queries):
                 if leaf == parent and byte & mask > threshold:
                     leaf = split - start + 1
             scores[trees.outputs[tree], row] += trees.leaves[start + tree + leaf]
+        return scores
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("bknn_dask.model.trees.replay", replay)

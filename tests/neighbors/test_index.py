@@ -88,6 +88,15 @@ def test_a_wrong_guess_at_the_limit_costs_only_time(guess, monkeypatch):
     np.testing.assert_array_equal(rows, brute_force(points, np.ones(9), 2, queries, 30)[1])
 
 
+def test_a_trees_cost_is_alike_for_draws_of_points_whose_density_varies():
+    costs = []
+    for seed in range(8):
+        x = np.random.default_rng(seed).normal(size=(20_000, 4))
+        points = np.column_stack([4 * np.cos(2 * np.linalg.norm(x, axis=1)), x**3])
+        costs.append(Index(points, np.ones(5), 2, 48, "tree").cost)
+    assert 0 < max(costs) < 2 * min(costs)
+
+
 def test_the_method_suits_the_data():
     random = np.random.default_rng(0)
     flat = random.normal(size=(40_000, 2)) @ random.normal(size=(2, 32))
