@@ -23,6 +23,7 @@ _MOST_VALUE_BYTES = 100_000_000  # Arrow's default limit, and so that of Dask's 
 _CHECKSUM_KEY = b"bknn.checksums"
 _CHECKSUMS = re.compile(rb"body=([0-9a-f]{8}),footer=([0-9a-f]{32})\0")
 _POSTERIOR = "k_posterior.list.element"
+_ROWS_IN_A_SLICE = 2048
 
 
 class DamagedFileError(ValueError):
@@ -59,7 +60,9 @@ class ParquetWriter:
             self._writer.close()
 
     def write(self, table: pa.Table) -> None:
-        self._writer.write_table(table)
+        """Write a row group, from slices short enough for Arrow to encode within the cache."""
+        slices = table.to_batches(_ROWS_IN_A_SLICE)
+        self._writer.write_table(pa.Table.from_batches(slices, table.schema))
 
     def finish(self, record: bytes) -> None:
         """Write the footer. A placeholder keeps room in it until the checksums are known."""

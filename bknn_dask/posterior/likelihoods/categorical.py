@@ -162,13 +162,15 @@ def _posterior(
                 keep *= exp(0.0 - load(work.boosts, start))
             store(weights, start, opened)
             count, total, cut = prior * keep, opened, opened * stops[int(start == last), 0]
+            other_cut = splat(0.0)  # two sums take turns, so that neither waits for its last term
             for i in range(longest - 1):
                 count += where_same(load(y, start + 1 + i), label, keep)
                 factor = _shrunk(count * inner_grows[i], strengths, shrinks, i + 1)
                 weight = load(weights, start + 1 + i) * factor
                 store(weights, start + 1 + i, weight)
                 total += weight
-                cut += weight * inner_stops[i]
+                cut, other_cut = other_cut + weight * inner_stops[i], cut
+            cut += other_cut
             if longest:  # the run that holds the farthest neighbour has a prior of its own
                 count += where_same(load(y, last), label, keep)
                 factor = _shrunk(count * grows[1, longest], strengths, shrinks, longest)
