@@ -99,6 +99,29 @@ def test_every_flipped_bit_and_every_cut_is_noticed(rows):
                 footer.read_footer(damaged, is_whole=at < body)
 
 
+def test_a_long_table_of_nested_and_coded_columns_is_one_row_group_with_the_same_values():
+    numbers = [None if row % 7 == 0 else row for row in range(5000)]
+    pairs = [each and [each, None] for each in numbers]
+    words = pa.array([each and f"word number {each % 900}" for each in numbers])
+    table = pa.table(
+        {
+            "lists": pairs,
+            "vectors": pa.array([[row, -row] for row in range(5000)], pa.list_(pa.float32(), 2)),
+            "structs": [each and {"pair": pairs[each - 1]} for each in numbers],
+            "maps": pa.array([[("key", each)] for each in numbers], pa.map_(pa.utf8(), pa.int64())),
+            "levels": words.dictionary_encode(),
+            "views": words.cast(pa.string_view()),
+        }
+    )
+    sink = pa.BufferOutputStream()
+    with footer.ParquetWriter(sink, table.schema) as writer:
+        writer.write(table)
+        writer.finish(b"{}")
+    file = footer.read_footer(sink.getvalue().to_pybytes(), is_whole=True)
+    assert file.num_row_groups == 1
+    assert file.read().to_pylist() == table.to_pylist()
+
+
 def test_a_manifest_without_a_checksum_is_not_trusted_over_the_parts(copy):
     listed, data = OutputFolder(copy).manifest().parts, (copy / MANIFEST).read_bytes()
     assert b'"start":0' in data
