@@ -1,4 +1,4 @@
-"""This exact search uses a k-d tree with eight children a node, tested in one vector operation."""
+"""This exact search uses a k-d tree with sixteen children a node, tested as one vector."""
 
 import math
 from typing import NamedTuple
@@ -7,101 +7,38 @@ import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, Mask, aligned, in_blocks
 from bknn_dask.compiled.indexing import append_lanes
-from bknn_dask.compiled.jit import step, strict_kernel, strict_step
-from bknn_dask.compiled.lanes import (
-    SINGLES,
-    WIDTH,
-    at_most,
-    load,
-    maximum,
-    minimum,
-    splat,
-)
+from bknn_dask.compiled.jit import strict_kernel, strict_step
+from bknn_dask.compiled.lanes import SINGLES, WIDTH
 from bknn_dask.neighbors.candidates import (
     BATCH,
     Candidates,
-    add_axis,
     add_batch,
-    add_term,
     is_full,
     look_up_rows,
     measure,
     merge,
 )
+from bknn_dask.neighbors.tree_screen import (
+    Leaves,
+    box_limit,
+    point_limit,
+    rounded_leaves,
+    screen_boxes,
+    screen_leaf,
+)
 
-LEAF = BATCH
-_EPSILON, _HUGE = float(np.finfo(np.float32).eps), 1e37
-_TINY = 1e-30  # covers what underflows
-
-_add_term = step(add_term.py_func)  # a screen may fuse its operations
+LEAF, _CHILDREN = BATCH, SINGLES
 _RECENT = 16  # queries
 
 Splits = list[tuple[Integers, Floats]]
 """Each level of the binary splits has the axis and the value at which each node was cut."""
 
 
-class Leaves(NamedTuple):
-    """These are a tree's points in float32, which are screened much faster than measured.
-
-    Points and queries are centred and scaled (but for the codes of levels), clipped and rounded.
-    Clipping only brings them closer, and rounding parts them by at most a tiny share of their
-    distance and of the query's length. A bound widened by that much loses no true neighbour.
-    """
-
-    points: Floats  # (leaves, axes, LEAF)
-    centre: Floats
-    scales: Floats
-    level_scales: Floats
-
-    def rounded(self, points: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            moved = (points - self.centre) * self.scales
-        return moved.clip(-_HUGE, _HUGE, out=moved).astype(np.float32)
-
-
-def rounded_leaves(leaves: Floats, scales: Floats, coded: Mask) -> Leaves:
-    """Return the float32 form of points that are laid out as (leaves, LEAF, axes)."""
-    is_code = np.zeros(len(scales), bool) if coded is None else coded
-    centre = np.where(is_code, 0, np.median(leaves[:: len(leaves) // 1024 + 1, 0], axis=0))
-    level_scales = np.minimum(scales, _HUGE).astype(np.float32)
-    empty = Leaves(np.empty(0), centre, np.where(is_code, 1, scales), level_scales)
-    return empty._replace(points=aligned(empty.rounded(leaves).transpose(0, 2, 1)))
-
-
-@step
-def screen_limit(query: Floats, p: float | None, coded: Mask, bound: float) -> float:
-    """Return the float32 limit that every point within the reduced distance `bound` passes."""
-    length, degree = _TINY, 2.0 if p is None else 1.0 if p == np.inf else p
-    for axis in range(len(query)):
-        if coded is None or not coded[axis]:
-            length += abs(query[axis])
-    radius = bound ** (1 / degree) * (1 + 4 * _EPSILON) + 3 * _EPSILON * length + _TINY
-    return radius**degree * (1 + 2 * _EPSILON * (len(query) + 4)) + _TINY
-
-
-@step
-def screen_leaf(
-    leaves: Leaves, leaf: int, query: Floats, p: float | None, coded: Mask, limit: float
-) -> int:
-    """Return a bit mask of the leaf's points that are within `limit`."""
-    a = b = splat(np.float32(0))
-    for axis in range(len(query)):
-        at, x = 2 * (leaf * len(query) + axis), query[axis]
-        first, second = load(leaves.points, at) - x, load(leaves.points, at + 1) - x
-        if coded is not None and coded[axis]:
-            first = minimum(1.0, abs(first)) * leaves.level_scales[axis]
-            second = minimum(1.0, abs(second)) * leaves.level_scales[axis]
-            if x >= 0:
-                a, b = _add_term(a, first, p), _add_term(b, second, p)
-        a, b = _add_term(a, first, p), _add_term(b, second, p)
-    return at_most(a, limit) | at_most(b, limit) << SINGLES
-
-
 class Tree(NamedTuple):
     """Nodes are numbered level by level, leaves last. Unused slots hold NaN, which never passes."""
 
     first_child: Integers  # (inner nodes,)
-    boxes: Floats  # (inner nodes, axes, low and high, WIDTH children)
+    boxes: Floats  # (inner nodes, axes, low and high, children), in float32 like `leaves`
     leaves: Leaves
     points: Floats  # in the leaves' order, so that a query's candidates lie together in memory
     rows: Integers  # of `points`
@@ -148,22 +85,23 @@ def _descend(nodes: Integers, axes: Integers, values: Floats, queries: Floats) -
 def build_tree(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> Tree:
     """Return the tree over `rows`, which must be in the order that `halve` gave them."""
     leaves = in_blocks(points[rows], LEAF)
-    low = high = leaves
+    rounded = rounded_leaves(leaves, scales, coded)
+    low, high = rounded.boxes()
     levels: list[Floats] = []
     while not levels or len(low) > 1:
-        low = in_blocks(np.fmin.reduce(low, axis=1), WIDTH)
-        high = in_blocks(np.fmax.reduce(high, axis=1), WIDTH)
+        low, high = in_blocks(low, _CHILDREN), in_blocks(high, _CHILDREN)
         levels.insert(0, np.stack([low, high], axis=1).transpose(0, 3, 1, 2))
+        low, high = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
     ends = np.cumsum([len(level) for level in levels])
     children = [
-        end + WIDTH * np.arange(len(level)) for end, level in zip(ends, levels, strict=True)
+        end + _CHILDREN * np.arange(len(level)) for end, level in zip(ends, levels, strict=True)
     ]
     positions = np.zeros(len(points), np.uint32)
     positions[rows] = np.arange(len(rows))
     return Tree(
         np.concatenate(children),
         aligned(np.concatenate(levels)),
-        rounded_leaves(leaves, scales, coded),
+        rounded,
         leaves.reshape(-1, len(scales)),
         rows.astype(np.uint32),
         positions,
@@ -171,32 +109,15 @@ def build_tree(points: Floats, rows: Integers, scales: Floats, coded: Mask) -> T
 
 
 @strict_step
-def _children_within(
-    tree: Tree, node: int, query: Floats, scales: Floats, p: float | None, coded: Mask, bound: float
-) -> int:
-    total = splat(0.0)
-    for axis in range(len(scales)):
-        at = 2 * (node * len(scales) + axis)
-        below, above = load(tree.boxes, at) - query[axis], query[axis] - load(tree.boxes, at + 1)
-        total = add_axis(total, maximum(0.0, maximum(below, above)), axis, query, scales, p, coded)
-    return at_most(total, bound)
-
-
-@strict_step
 def _leaves_within(
-    tree: Tree,
-    query: Floats,
-    scales: Floats,
-    p: float | None,
-    coded: Mask,
-    bound: float,
-    queue: Integers,
+    tree: Tree, query: Floats, p: float | None, coded: Mask, bound: float, queue: Integers
 ) -> tuple[int, int]:
     """Put the leaves that reach within `bound` in `queue`; return where they start and end."""
-    queue[0], head, end = 0, 0, 1
+    queue[0], head, end, limit = 0, 0, 1, box_limit(query, p, bound)
     while head < end and queue[head] < len(tree.first_child):
-        mask = _children_within(tree, queue[head], query, scales, p, coded, bound)
-        end = append_lanes(queue, end, tree.first_child[queue[head]], mask)
+        mask = screen_boxes(tree.boxes, queue[head], tree.leaves, query, p, coded, limit)
+        for lane in range(0, _CHILDREN, WIDTH):
+            end = append_lanes(queue, end, tree.first_child[queue[head]] + lane, mask >> lane)
         head += 1
     return head, end
 
@@ -218,8 +139,8 @@ def _collect(
 
     Return `m` if so, or else about how many do, and then how many leaves were scanned.
     """
-    head, end = _leaves_within(tree, query, scales, p, coded, bound, queue)
-    kept, count, limit = 0, 0, screen_limit(rounded, p, coded, bound)
+    head, end = _leaves_within(tree, rounded, p, coded, bound, queue)
+    kept, count, limit = 0, 0, point_limit(rounded, p, coded, bound)
     for at in range(head, end):
         leaf = queue[np.uint64(at)] - len(tree.first_child)
         passing = screen_leaf(tree.leaves, leaf, rounded, p, coded, limit)
@@ -229,7 +150,7 @@ def _collect(
             look_up_rows(kept, count, tree.rows, found)
             merge(kept, count, m, found)
             kept = count = m
-            limit = screen_limit(rounded, p, coded, min(bound, found.distances[m - 1]))
+            limit = point_limit(rounded, p, coded, min(bound, found.distances[m - 1]))
     return count - (count == m and found.distances[m - 1] > bound), end - head
 
 

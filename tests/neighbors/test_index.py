@@ -97,6 +97,13 @@ def test_a_trees_cost_is_alike_for_draws_of_points_whose_density_varies():
     assert 0 < max(costs) < 2 * min(costs)
 
 
+def test_an_axis_with_a_huge_code_for_missing_values_leaves_the_others_to_prune():
+    points = np.random.default_rng(0).normal(size=(40_000, 4))
+    plain = Index(points, np.ones(4), 2, 20, "tree").cost
+    points[::3, 0] = -1e12
+    assert Index(points, np.ones(4), 2, 20, "tree").cost < 2 * plain
+
+
 def test_the_method_suits_the_data():
     random = np.random.default_rng(0)
     flat = random.normal(size=(40_000, 2)) @ random.normal(size=(2, 32))
