@@ -94,8 +94,6 @@ def _permuted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     table, indices = (data_of(context, builder, signature, values, i) for i in (0, 1))
     table = builder.bitcast(table, FLOATS.as_pointer())
     parts = [builder.load(builder.gep(table, [ir.IntType(64)(i)]), align=8) for i in range(4)]
-    for part in parts:  # so that they stay in registers through a loop
-        part.set_metadata("invariant.load", builder.module.add_metadata([]))
     groups = builder.bitcast(indices, ir.VectorType(ir.IntType(8), WIDTH).as_pointer())
     chosen = builder.zext(builder.load(builder.gep(groups, [values[2]]), align=1), WORDS)
     permute = cgutils.get_or_insert_function(
@@ -119,8 +117,7 @@ def _look_up(lower: Callable[..., Any]) -> Any:
 look_up = _look_up(_looked_up)
 """This gives the entries of `table` that one group of WIDTH bytes in `indices` names."""
 look_up_short = _look_up(_permuted)
-"""This does the same for indices under SHORT_TABLE. It reads that many entries, which must not
-change while the kernel runs."""
+"""This does the same for indices under SHORT_TABLE. It reads that many entries."""
 
 
 def _lanes_by_mask() -> bytes:

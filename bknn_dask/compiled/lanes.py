@@ -94,6 +94,11 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(holds, ir.IntType(64))
 
 
+def _any_bit(builder: Any, a: Any) -> Any:
+    whole = ir.IntType(64 * WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(a, whole), whole(0))
+
+
 def _where_same(builder: Any, a: Any, b: Any, value: Any) -> Any:
     """Compare the lanes as integers, which leaves the processor's multipliers free."""
     holds = builder.icmp_unsigned("==", builder.bitcast(a, WORDS), builder.bitcast(b, WORDS))
@@ -147,6 +152,8 @@ within = _binary(_within)
 """This gives 1 in the lanes where `|a| <= b`, else 0."""
 at_most = _binary(_at_most, types.int64)
 """This gives an integer with bit `i` set where `a <= b` in lane `i`."""
+any_bit = intrinsic(lambda _, a: (types.boolean(LANES), _lowering(_any_bit)))
+"""This gives whether any bit of any lane is set."""
 
 bits_add, bits_and, bits_or, bits_xor = map(_on_bits, ("add", "and_", "or_", "xor"))
 bits_left, bits_right = _on_bits("shl"), _on_bits("lshr")

@@ -12,10 +12,9 @@ from typing import Self
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers, has_form
-from bknn_dask.compiled.indexing import SHORT_TABLE
 from bknn_dask.compiled.jit import strict_kernel
 from bknn_dask.features.recoding import Recoding
-from bknn_dask.model.replay import FlatTrees, replay
+from bknn_dask.model.replay import FlatTrees, exactly_summable, replay
 
 MISSING_BIN = 255
 
@@ -64,6 +63,7 @@ class Trees:
         shape = len(self.lookups) + 1, 256, 256
         keys = np.ravel_multi_index((self.split_lookups, masks, thresholds), shape)
         distinct, which = np.unique(keys, return_inverse=True)
+        order = np.argsort(self.outputs, kind="stable")
         return FlatTrees(
             self.looked_up,
             self.lookups,
@@ -71,8 +71,9 @@ class Trees:
             self.split_starts,
             which.astype(np.uint32),
             parents,
-            np.pad(self.leaves, (0, SHORT_TABLE)),
-            self.outputs,
+            exactly_summable(self.leaves, self.split_starts[:-1] + np.arange(len(order))),
+            order,
+            np.searchsorted(self.outputs[order], np.arange(len(self.origin) + 1)),
         )
 
     def is_valid(self, columns: int, scores: int) -> bool:

@@ -69,6 +69,25 @@ def test_trees_of_any_size(leaves):
     np.testing.assert_allclose(trees.at(queries)[:, 0], model.predict(queries), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("classes", [0, 4])
+@pytest.mark.parametrize("leaves", [2, 4, 31, 200])
+def test_a_rows_score_has_the_same_bits_whatever_rows_are_beside_it(classes, leaves):
+    model, (queries, _) = boosted(classes, num_leaves=leaves, min_data_in_leaf=2), table(3000, 1)
+    trees, order = as_arrays(model), np.lexsort(np.floor(queries.T))
+    scores = trees.at(queries)
+    np.testing.assert_array_equal(trees.at(queries[order]), scores[order])
+    np.testing.assert_array_equal([trees.at(row[None])[0] for row in queries[:40]], scores[:40])
+    expected = model.predict(queries, raw_score=True).reshape(len(queries), -1)
+    np.testing.assert_allclose(scores, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [0, 1e-200, 1e60])
+def test_leaves_of_any_scale_keep_their_digits(unit):
+    trees, (queries, _) = as_arrays(boosted(0)), table(100, 1)
+    scaled = replace(trees, leaves=trees.leaves * unit).at(queries)
+    np.testing.assert_allclose(scaled, trees.at(queries) * unit, rtol=0, atol=1e-12 * unit)
+
+
 def test_a_processor_with_no_vector_extensions_gives_the_same_scores(tmp_path):
     trees, (queries, _) = as_arrays(boosted(4)), table(700, 1)
     (tmp_path / "case").write_bytes(pickle.dumps((trees, queries)))
@@ -88,7 +107,7 @@ def test_a_model_with_no_split_is_its_constant():
 def replayed_with_bounds_checks(trees, queries):
     """With a row at a time in plain Python, where an index out of bounds raises."""
 
-    def replay(_, bins, outputs):
+    def replay(flat, bins, outputs):
         scores = np.zeros((outputs, len(queries)))
         for row, tree in np.ndindex(len(queries), len(trees.outputs)):
             start, leaf = int(trees.split_starts[tree]), 0
@@ -98,7 +117,7 @@ def replayed_with_bounds_checks(trees, queries):
                 assert parent <= split - start
                 if leaf == parent and byte & mask > threshold:
                     leaf = split - start + 1
-            scores[trees.outputs[tree], row] += trees.leaves[start + tree + leaf]
+            scores[trees.outputs[tree], row] += flat.leaves[start + tree + leaf]
         return scores
 
     with pytest.MonkeyPatch.context() as patch:
