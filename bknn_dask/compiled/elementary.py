@@ -43,6 +43,18 @@ def exp(x: Lanes) -> Lanes:
 
 
 @step
+def expm1(x: Lanes) -> Lanes:
+    """Return e^x - 1 to a relative 1e-12, for x < 700."""
+    x = maximum(x, -700.0)
+    shifted = x * LOG2_E + _ROUNDER
+    r = x - (shifted - _ROUNDER) * _LN2
+    high = (((r * (1 / 3628800) + 1 / 362880) * r + 1 / 40320) * r + 1 / 5040) * r + 1 / 720
+    near = (((((high * r + 1 / 120) * r + 1 / 24) * r + 1 / 6) * r + 0.5) * r + 1.0) * r
+    power = bits_left(shifted, 52)
+    return power * near + (power - 1.0)
+
+
+@step
 def begin_log2(x: Lanes) -> tuple[Lanes, Lanes]:
     """Return e and s such that x = 2^e (1 + s) / (1 - s), and |s| < 0.172."""
     moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)

@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_dask.arrays import Floats
+from bknn_dask.compiled.elementary import expm1, log
+from bknn_dask.compiled.jit import kernel
+from bknn_dask.compiled.lanes import WIDTH, load, store
 
 LOG_ZERO = -1e200  # finite, so that kernels can add and subtract it without making a NaN
 _LARGEST_EXPONENT = 1e6
@@ -49,16 +52,12 @@ class Hazard:
         reaches, ends = _length_weights(self.hazard, self.shape, self.table, self.fresh, m)
         if not self.distance_rate:
             return Cuts(reaches, ends, np.empty((0, m)), np.full(count, self.outlier_prior))
-        flat, spans = distances.ravel(), np.empty((count, m))
-        np.subtract(flat[1:], flat[:-1], out=spans.ravel()[:-1])  # far faster than row by row
-        spans[:, -1] = 0
-        exponents = np.minimum(self.distance_rate * spans, _LARGEST_EXPONENT)
-        if self.past_match < 1:
-            exponents -= math.log(self.past_match) * ((distances == 0) & (spans > 0))
-        boosts = np.log(_widen(self.hazard, exponents) / self.hazard) + exponents
-        outlier = _widen(
-            self.outlier_prior, self.distance_rate * self.far_is_outlier * distances[:, 0]
-        )
+        exponents = np.zeros(count * m + WIDTH)
+        rates = float(self.distance_rate), -math.log(self.past_match)
+        _boost(np.ascontiguousarray(distances, float), float(self.hazard), *rates, exponents)
+        boosts = exponents[: count * m].reshape(count, m)
+        nearest = self.distance_rate * self.far_is_outlier * distances[:, 0]
+        outlier = self.outlier_prior - (1 - self.outlier_prior) * np.expm1(-nearest)
         return Cuts(reaches, ends, boosts, outlier)
 
     def k_prior(self, m: int) -> Floats:
@@ -78,9 +77,22 @@ class Hazard:
         return int(enough.argmax()) + 1 if enough.any() else most
 
 
-def _widen(hazard: float, exponents: Floats) -> Floats:
-    """Return 1 - (1 - hazard) exp(-exponent), computed without cancellation."""
-    return hazard - (1 - hazard) * np.expm1(-exponents)
+@kernel
+def _boost(distances: Floats, hazard: float, rate: float, past_match: float, out: Floats) -> None:
+    """Fill `out`, flat and padded, with what each gap's width adds to the log odds of a cut there.
+
+    A gap with the exponent x has the hazard 1 - (1 - hazard) exp(-x).
+    """
+    count, m = distances.shape
+    for t in range(count):
+        own, exponents = distances[t], out[t * m :]
+        for i in range(m - 1):
+            span = own[i + 1] - own[i]
+            leaves_matches = (own[i] == 0) & (span > 0)
+            exponents[i] = min(rate * span, _LARGEST_EXPONENT) + past_match * leaves_matches
+    for group in range(len(out) // WIDTH):
+        x = load(out, group)
+        store(out, group, x + log(1.0 - (1 - hazard) / hazard * expm1(0.0 - x)))
 
 
 @lru_cache(maxsize=16)

@@ -25,6 +25,8 @@ def over_array(function):
     [
         (elementary.exp, np.exp, np.linspace(-699, 699, 80_000), 3e-9, 0),
         (elementary.exp2, np.exp2, np.linspace(-1009, 1009, 80_000), 3e-9, 0),
+        (elementary.expm1, np.expm1, np.linspace(-800, 699, 80_000), 1e-12, 0),
+        (elementary.expm1, np.expm1, -np.geomspace(1e-300, 1e6, 80_000), 1e-12, 0),
         (elementary.log2, np.log2, np.geomspace(1e-300, 1e300, 80_000), 0, 2e-12),
         (elementary.log, np.log, np.geomspace(1e-300, 1e300, 80_000), 0, 2e-11),
         (elementary.exact_log, np.log, np.geomspace(1e-300, 1e300, 80_000), 2e-15, 0),
@@ -37,4 +39,4 @@ def test_accuracy_in_vector_instructions(function, exact, values, rtol, atol):
     np.testing.assert_allclose(apply(values), exact(values), rtol=rtol, atol=atol)
     code = apply.inspect_llvm(apply.signatures[0])
     assert f"<{WIDTH} x double>" in code
-    assert not re.search(r"@(llvm\.)?(exp|log|lgamma)\b", code)
+    assert not re.search(r"@(llvm\.)?(exp|expm1|log|lgamma)\b", code)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
-from bknn_dask.posterior import reference
+from bknn_dask.posterior import class_recursion, reference
 from bknn_dask.posterior.hazards import Hazard
 from tests.posterior.oracle import infer
 
@@ -87,6 +87,50 @@ def test_classes(m, hazard, concentration):
     steps = np.arange(m)
     sequences = [0 * steps, steps % 2, steps > m / 3, np.random.default_rng(m).integers(0, 3, m)]
     check("categorical", categorical, {"concentration": concentration}, sequences, hazard)
+
+
+@pytest.mark.parametrize("most_log_range", [0, class_recursion._MOST_LOG_RANGE])
+@pytest.mark.parametrize(
+    ("m", "hazard"),
+    [
+        (3, Hazard(0.3, 0.1)),
+        (135, Hazard(0.05, 0.05)),
+        (620, Hazard(0.05, 0.05)),
+        (96, Hazard(0.93, 0.0)),
+        (96, Hazard(1e-12, 0.0, 300.0)),
+        (96, Hazard(0.8, 0.0, shape=1.0, fresh=True)),
+        (256, Hazard(0.002, 0.001, shape=100.0)),
+        (48, Hazard(0.0, 0.05, table=(0.0, 0.5, 0.0, 0.2, 0.3))),
+    ],
+)
+def test_both_kernels_for_classes_stay_exact_for_any_prior(m, hazard, most_log_range, monkeypatch):
+    monkeypatch.setattr(class_recursion, "_MOST_LOG_RANGE", most_log_range)
+    random, steps = np.random.default_rng(m), np.arange(m)
+    kinds = [0 * steps, steps % 3, 3 * steps // m, steps == m // 2, random.integers(0, 3, m)]
+    priors = [*np.outer([1e-9, 1, 100, 1e9], [1, 1, 1]), [1e-12, 1e-5, 1e-12], [1e9, 1, 9]]
+    codes = np.repeat(kinds, len(priors), axis=0).astype(np.uint16)
+    priors = np.tile(priors, (len(kinds), 1))
+    distances = np.sort(random.uniform(0, 5, codes.shape))
+    found = class_recursion.k_posterior(codes, priors, priors.sum(axis=1), hazard.cuts(distances))
+    for y, prior, apart, posterior in zip(codes, priors, distances, found, strict=True):
+        logs = np.zeros((m, m))
+        for i in range(m):  # by the chain rule, which keeps its digits under a strong prior
+            own = y[i:, None] == np.arange(3)
+            counts = (own.cumsum(axis=0) - 1)[own]
+            logs[i, i:] = np.log((prior[y[i:]] + counts) / (prior.sum() + steps[: m - i])).cumsum()
+        expected = reference.k_posterior(logs, apart, hazard)
+        np.testing.assert_allclose(posterior, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("hazard", [1e-12, 0.05, 0.999])
+@pytest.mark.parametrize("rate", [1e-9, 1, 1e4])
+def test_what_distance_adds_to_the_log_odds_of_a_cut(hazard, rate):
+    spans = np.random.default_rng(0).permutation(np.r_[np.geomspace(1e-12, 50, 90), [0] * 9])
+    distances = 1 + spans.reshape(9, 11).cumsum(axis=1)
+    x = rate * np.diff(distances, append=distances[:, -1:])
+    expected = np.log((hazard - (1 - hazard) * np.expm1(-x)) / hazard) + x
+    boosts = Hazard(hazard, 0.0, rate).cuts(distances).boosts
+    np.testing.assert_allclose(boosts, expected, rtol=1e-15, atol=1e-11)
 
 
 def real_sequences(m):

@@ -6,20 +6,11 @@ from typing import Self
 import numpy as np
 
 from bknn_dask.arrays import Floats, Integers
-from bknn_dask.compiled.elementary import exp
-from bknn_dask.compiled.jit import kernel, step
-from bknn_dask.compiled.lanes import WIDTH, Lanes, load, splat, store, where_same
-from bknn_dask.posterior import weighted
-from bknn_dask.posterior.hazards import LOG_ZERO, Cuts
+from bknn_dask.compiled.jit import kernel
+from bknn_dask.posterior import class_recursion, weighted
+from bknn_dask.posterior.hazards import Cuts
 from bknn_dask.posterior.lazy import lazy
 from bknn_dask.posterior.likelihood import STRENGTH, Family, Infer, Neighbors, Prior, Sample
-from bknn_dask.posterior.recursion import (
-    Work,
-    gather_boosts,
-    gather_shrinks,
-    make_work,
-    write_posterior,
-)
 from bknn_dask.posterior.shrinkage import Shrinkage
 
 
@@ -42,12 +33,10 @@ class Votes:
             return np.arange(self.codes.shape[1] + 1.0)[None]
         return weighted.totals_of(self.weights)
 
-    def k_posterior(self, priors: Floats, cuts: Cuts, *, is_shared: bool) -> Floats:
+    def k_posterior(self, priors: Floats, cuts: Cuts) -> Floats:
         """`priors` has each class's pseudo-count, in one shared row or in one for each query."""
         if self.weights is None:
-            return k_posterior(
-                self.codes, priors, self.strengths[0] if is_shared else self.strengths, cuts
-            )
+            return class_recursion.k_posterior(self.codes, priors, self.strengths, cuts)
         priors = np.broadcast_to(priors, (len(self.codes), priors.shape[1]))
         return weighted.class_runs(self.codes, self.weights, priors, cuts)
 
@@ -112,92 +101,6 @@ def _votes(
     return counted, alone
 
 
-@step
-def _gather(codes: Integers, priors: Floats, first: int, labels: Floats, counts: Floats) -> None:
-    for lane in range(WIDTH):
-        query = min(first + lane, len(codes) - 1)
-        own, by_class = codes[query], priors[min(query, len(priors) - 1)]
-        for i in range(len(own)):
-            labels[i, lane], counts[i, lane] = own[i], by_class[own[i]]
-
-
-@step
-def _shrunk(factor: Lanes, strengths: Floats | None, shrinks: Floats, length: int) -> Lanes:
-    if strengths is None:
-        return factor
-    return factor * load(shrinks, length)
-
-
-@kernel
-def _posterior(
-    codes: Integers,
-    priors: Floats,
-    strengths: Floats | None,
-    grows: Floats,
-    stops: Floats,
-    cuts: Cuts,
-    work: Work,
-    k_posterior: Floats,
-) -> None:
-    """Run the recursion without logarithms, updating each run's weight as a label joins it.
-
-    A label of class c joins a run of l labels with the factor (a[c] + count of c) * grows[l].
-    A run of length l then ends with the chance stops[l - 1]. Where each query has a total
-    pseudo-count of its own, `strengths` gives it, and `grows` leaves out 1 / (that + l).
-    """
-    y, weights, own_priors = work.labels, work.runs, work.beyond
-    last, shrinks = codes.shape[1] - 1, np.empty_like(weights)
-    inner_grows, inner_stops = grows[0, 1:], stops[0, 1:]
-    for first in range(0, len(codes), WIDTH):
-        _gather(codes, priors, first, y, own_priors)
-        gather_boosts(cuts, first, work.boosts)
-        if strengths is not None:
-            gather_shrinks(strengths, first, shrinks)
-        cut, total = splat(1.0), splat(1.0)
-        for start in range(last, -1, -1):
-            label, prior, longest = load(y, start), load(own_priors, start), last - start
-            keep = 1.0 / total
-            opened = _shrunk(cut * keep * prior * grows[0, 0], strengths, shrinks, 0)
-            if len(cuts.boosts):
-                keep *= exp(0.0 - load(work.boosts, start))
-            store(weights, start, opened)
-            count, total, cut = prior * keep, opened, opened * stops[int(start == last), 0]
-            other_cut = splat(0.0)  # two sums take turns, so that neither waits for its last term
-            for i in range(longest - 1):
-                count += where_same(load(y, start + 1 + i), label, keep)
-                factor = _shrunk(count * inner_grows[i], strengths, shrinks, i + 1)
-                weight = load(weights, start + 1 + i) * factor
-                store(weights, start + 1 + i, weight)
-                total += weight
-                cut, other_cut = other_cut + weight * inner_stops[i], cut
-            cut += other_cut
-            if longest:  # the run that holds the farthest neighbour has a prior of its own
-                count += where_same(load(y, last), label, keep)
-                factor = _shrunk(count * grows[1, longest], strengths, shrinks, longest)
-                weight = load(weights, last) * factor
-                store(weights, last, weight)
-                total += weight
-                cut += weight * stops[1, longest]
-        write_posterior(weights, cuts, first, k_posterior)
-
-
-def k_posterior(codes: Integers, priors: Floats, strength: float | Floats, cuts: Cuts) -> Floats:
-    """Return P(k) for k = 0..m, for neighbours whose classes are `codes`.
-
-    `priors` has each class's pseudo-count, in one row or one a query, and a row sums to `strength`.
-    """
-    count, m = codes.shape
-    possible = cuts.reaches > LOG_ZERO
-    grows = np.exp(np.diff(cuts.reaches, prepend=0)) * possible
-    stops = np.exp(cuts.ends - cuts.reaches) * possible
-    own = strength if np.ndim(strength) else None
-    if own is None:
-        grows /= strength + np.arange(m)
-    out = np.empty((count, m + 1))
-    _posterior(codes, priors, own, grows, stops, cuts, make_work(m), out)
-    return out
-
-
 @kernel
 def _codes_of(classes: Integers, rows: Integers) -> Integers:
     """Return `classes[rows]`, without the copy of `rows` in a wider type that numpy would make."""
@@ -215,7 +118,7 @@ def _build(prior: Prior, sample: Sample) -> Infer:
 
     def infer(neighbors: Neighbors, cuts: Cuts) -> ClassPredictive:
         votes = Votes.of(classes, sample, neighbors.rows, concentrations.sum(keepdims=True))
-        out = votes.k_posterior(concentrations[None], cuts, is_shared=True)
+        out = votes.k_posterior(concentrations[None], cuts)
         return ClassPredictive(out, votes, concentrations)
 
     return infer

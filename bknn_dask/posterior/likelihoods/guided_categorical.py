@@ -85,7 +85,7 @@ def _build(prior: Prior, sample: Sample) -> Infer:
         centre += _LEAST_SHARE * (1 - len(frequencies) * centre)
         strengths = guided.strengths_of(prior["strength"], prior, neighbors)
         votes = Votes.of(classes, sample, neighbors.rows, strengths)
-        out = votes.k_posterior(strengths[:, None] * centre, cuts, is_shared=False)
+        out = votes.k_posterior(strengths[:, None] * centre, cuts)
         return _Predictive(out, votes, odds, centre, frequencies, prior)
 
     return infer
