@@ -56,17 +56,25 @@ def _print_costs(jobs: Iterator[tuple[str, list[Timed]]], names: list[str], roun
     print_table(["Table", *(f"{n} (µs)" for n in names), *(f"Over {n}" for n in names[1:])], rows())
 
 
-def intervals(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
-    """The suite's numbers, with 90% intervals."""
-    jobs = (
-        (name, [partial(_microseconds, folder, name, *each, "0.9") for each in checkouts.items()])
-        for name in sets.data_file("suite/reference.csv").query("task == 'regression'")["name"]
-    )
-    _print_costs(jobs, list(checkouts), rounds)
+def _ours(checkouts: dict[str, Path], folder: Path, name: str, *interval: str) -> list[Timed]:
+    return [partial(_microseconds, folder, name, *each, *interval) for each in checkouts.items()]
 
 
 def suite(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
-    """Each version's default fit of the suite, and LightGBM's five models."""
+    """Each version's default fit of the suite."""
+    names = sets.data_file("suite/reference.csv")["name"]
+    _print_costs(((name, _ours(checkouts, folder, name)) for name in names), [*checkouts], rounds)
+
+
+def intervals(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
+    """The suite's numbers, with 90% intervals."""
+    names = sets.data_file("suite/reference.csv").query("task == 'regression'")["name"]
+    jobs = ((name, _ours(checkouts, folder, name, "0.9")) for name in names)
+    _print_costs(jobs, [*checkouts], rounds)
+
+
+def lightgbm(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
+    """The suite beside LightGBM's five models, which take long to train."""
     reference = sets.data_file("suite/reference.csv").set_index("name")
 
     def jobs() -> Iterator[tuple[str, list[Timed]]]:
@@ -79,8 +87,8 @@ def suite(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
             models = peers.five_lightgbms(x, labels, len(classes))
             new = new[: _MOST_TREE_VISITS // sum(each.num_trees() for each in models)]
             theirs = partial(peers.raw_scores, models, new, threads=1)
-            ours = [partial(_microseconds, folder, name, *each) for each in checkouts.items()]
-            yield name, [*ours, partial(timed_predict.microseconds, theirs, len(new))]
+            timed = partial(timed_predict.microseconds, theirs, len(new))
+            yield name, [*_ours(checkouts, folder, name), timed]
 
     _print_costs(jobs(), [*checkouts, "LightGBM"], rounds)
 
@@ -110,7 +118,7 @@ def given(checkouts: dict[str, Path], folder: Path, rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (suite, intervals, given)}
+    parts = {part.__name__: part for part in (suite, intervals, lightgbm, given)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
     parser.add_argument("--against", type=Path, help="a checkout of an earlier version")
