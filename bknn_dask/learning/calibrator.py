@@ -24,6 +24,7 @@ _SCALE_PRIOR, _SHAPE_PRIOR = (0.3, 0.5), (0.4, 0.25)
 _MEAN_ERROR_IN_SDS = 0.8
 _LOMAX_SHAPE = 8
 _SQUARED_ERROR_WEIGHT = 0.5
+_SHIFT_WEIGHT = 0.1  # of the prior on the fourth power of the mean's shift, in scales
 _TOTAL_PRIOR = 0.05  # the sd of the error in the total of rare labels, as a share of it
 _MOST_STEPS, _MOST_ROWS = 50, {"full": 8000, "fast": 2000}
 
@@ -171,6 +172,9 @@ def _shape_slopes(
     The mean's squared error is penalised too. The likelihood alone would trade the mean, which
     few rows decide in a long tail, for a closer fit to the many rows near the mode. `rare` labels
     are too few to outweigh the prior even so, and then the error of the total is penalised as well.
+
+    The outer bins are so far out that a small change of slope can move the mean by many scales, on
+    the evidence of a few huge labels. So that shift has a prior too, which is flat near 0.
     """
     from scipy.optimize import minimize
 
@@ -187,6 +191,7 @@ def _shape_slopes(
     if rare.any():
         amount = weights[rare] @ np.abs(labels - bins.centres)[rare]
         in_total = weights * bins.scales / (_TOTAL_PRIOR * amount + 1e-300)
+    restraints = _SHIFT_WEIGHT * weights
     weights = weights * likelihoods.any(axis=1)  # a label beyond the bins says nothing of them
     middles = bins.middles
 
@@ -195,7 +200,7 @@ def _shape_slopes(
         chances = bins.chances(logs)
         found, means = row_products(chances, likelihoods) + 1e-300, row_products(chances, middles)
         excess = in_total @ (means - z)
-        pulls = precisions * (means - z) + excess * in_total
+        pulls = precisions * (means - z) + excess * in_total + restraints * means**3
         by_chance = pulls[:, None] * middles - (weights / found)[:, None] * likelihoods
         by_chance += (weights - pulls * means)[:, None]
         by_log = by_chance * chances
@@ -203,6 +208,7 @@ def _shape_slopes(
             beyond = np.exp(logs[:, 1:-1]) * shares
             by_log[:, 1:-1] += (by_log[:, end] / (beyond.sum(axis=1) + 1e-300))[:, None] * beyond
         loss = (precisions @ (means - z) ** 2 + excess**2) / 2 - weights @ np.log(found)
+        loss += restraints @ means**4 / 4
         return loss + flat @ flat / 2, (design.T @ by_log @ shapes.T).ravel() + flat
 
     options = {"maxiter": _MOST_STEPS, "ftol": 1e-6}

@@ -7,9 +7,11 @@ from scipy.special import log_softmax
 from sklearn.linear_model import Ridge
 
 from bknn_dask import InputError, Model, fit
+from bknn_dask.learning.calibrator import _shape_slopes, _shapes
 from bknn_dask.learning.folds import Folds
 from bknn_dask.learning.options import price
 from bknn_dask.learning.search import _learn_per_feature
+from bknn_dask.model.binned import Bins, Histogram, Support
 from bknn_dask.model.record import OutOfFold
 from bknn_dask.report import evaluate
 from tests.learning.test_default_fit import NOISE, TEST, TRAIN, leaning, rmse
@@ -55,6 +57,17 @@ def spending(rows, seed):
 def test_neighbours_that_know_nothing_do_no_harm(seed):
     found = evaluate(spending(5000, 9), fit(spending(700, seed), "y", preset="fast"))
     assert found.bknn["root_mean_squared_error"] < 1.02 * found.guide["root_mean_squared_error"]
+
+
+def test_three_huge_labels_do_not_decide_the_calibrated_mean_of_the_rows_like_them():
+    labels, is_alike = np.random.default_rng(0).standard_t(4, 700), np.arange(700) < 12
+    labels[:3] = 30  # so those twelve rows' mean is over 7 scales from their centre
+    bins, design = Bins(Support(), np.zeros(700), np.ones(700)), np.c_[np.ones(700), is_alike / 2]
+    (prior, shapes), weights, rare = _shapes(), np.ones(700), np.zeros(700, bool)
+    slopes = _shape_slopes(design, prior, shapes, bins, labels, weights, rare)
+    means = Histogram(bins, design @ slopes @ shapes + prior).mean()
+    assert 0 < means[0] < 3
+    assert abs(means[-1] - labels[~is_alike].mean()) < 0.05
 
 
 def test_the_posterior_still_follows_the_labels_where_the_guide_does_the_work():
