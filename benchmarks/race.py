@@ -199,7 +199,7 @@ def flights(folder: Path, asked: argparse.Namespace) -> None:
     """A real table, whose rows that are not trained on are scored several times over."""
     table = sets.flights().sample(frac=1, random_state=0).rename(columns={"arr_delay": "y"})
     days = pd.to_datetime(table.pop("time_hour")).dt
-    table = table.assign(day_of_year=days.dayofyear, weekday=days.weekday)  # for LightGBM's sake
+    table = table.assign(day_of_year=days.day_of_year, weekday=days.day_of_week)  # for LightGBM
     table = table.astype(dict.fromkeys(table.select_dtypes(exclude="number"), "category"))
     train, test = table[:_TRAINING_FLIGHTS], table[_TRAINING_FLIGHTS:]
     labels, queries, boosters = test.pop("y"), fresh(folder / "queries"), folder / "lightgbm"
