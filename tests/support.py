@@ -9,6 +9,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from random import SystemRandom
 
 import numpy as np
 import psutil
@@ -115,9 +116,32 @@ def wait_for(condition, seconds=120):
     return result
 
 
+def wait_until_logged(process, text):
+    """Wait for `text` in a process's log. If it never comes, fail with the log."""
+    with suppress(AssertionError):
+        wait_for(lambda: text in process.log() or process.poll() is not None)
+    assert text in process.log(), f"no {text!r}; exit code {process.poll()}:\n{process.log()}"
+
+
+def _own_ports():
+    """Ports that no other pytest worker takes, below those that the system hands out by itself.
+
+    A port that the system chose could go to another socket before our server has bound it.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = range(20_000 + worker, 30_000, workers)
+    return iter(SystemRandom().sample(ports, len(ports)))  # two test runs may share the machine
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 class Processes:
@@ -183,9 +207,10 @@ class DaskCluster:
         self.scheduler = self.processes.start(
             BIN / "dask", "scheduler", "--port", self.port, *self.LOOPBACK
         )
-        for worker in [self.add_worker(wait=False) for _ in range(workers)]:
-            wait_for(lambda worker=worker: "Registered to" in worker.log())
-        wait_for(lambda: "Scheduler at" in self.scheduler.log())
+        started = [self.add_worker(wait=False) for _ in range(workers)]
+        wait_until_logged(self.scheduler, "Scheduler at")
+        for worker in started:
+            wait_until_logged(worker, "Registered to")
         return self
 
     def add_worker(self, *options, wait=True, env=()):
@@ -196,7 +221,7 @@ class DaskCluster:
         )
         self.workers.append(worker)
         if wait:
-            wait_for(lambda: "Registered to" in worker.log())
+            wait_until_logged(worker, "Registered to")
         return worker
 
     def add_workers(self, count):

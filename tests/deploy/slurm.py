@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from tests.deploy.recipes import PATH, check, tool
-from tests.support import wait_for
+from tests.support import wait_for, wait_until_logged
 
 CONFIGURATION = """
 ClusterName=test
@@ -53,7 +53,7 @@ class Slurm:
 
         # When this process ends, so does all that Slurm has started.
         host = processes.start(*unshare, "sh", "-c", HOST, env=self._env)
-        wait_for(lambda: "ready" in host.log())
+        wait_until_logged(host, "ready")
         self._enter = ["nsenter", f"--target={host.children()[0].pid}", *NAMESPACES]
 
         files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
@@ -62,7 +62,7 @@ class Slurm:
         processes.start(*self._enter, "munged", "--foreground", "--force", *munge, env=self._env)
         wait_for((folder / "munge.socket").exists)
         controller = processes.start(*self._enter, "slurmctld", "-D", env=self._env)
-        wait_for(lambda: "Running as primary" in controller.log())
+        wait_until_logged(controller, "Running as primary")
         processes.start(*self._enter, "slurmd", "-D", env=self._env)
         wait_for(lambda: self.run("sinfo", "--noheader", "--format=%T") == "idle")
 

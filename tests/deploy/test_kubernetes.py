@@ -11,7 +11,14 @@ from distributed.comm.addressing import uri_from_host_port
 from bknn_dask import __version__
 from tests.deploy.recipes import DEPLOY, PATH, check, listening_hosts, replacing, tool
 from tests.job.services import s3_environment
-from tests.support import BIN, ROOT, assert_same_rows, expected_rows, free_port, wait_for
+from tests.support import (
+    BIN,
+    ROOT,
+    assert_same_rows,
+    expected_rows,
+    free_port,
+    wait_until_logged,
+)
 
 ITEMS = yaml.safe_load((DEPLOY / "kubernetes.yaml").read_text())["items"]
 OBJECTS = {(item["kind"], item["metadata"]["name"]): item for item in ITEMS}
@@ -104,7 +111,7 @@ def test_its_commands_score_from_s3_to_s3(
         assert process.wait(120) == 0, process.log()
 
     moto = processes.start(BIN / "moto_server", "--host", "127.0.0.1", "--port", s3_port)
-    wait_for(lambda: "Running on" in moto.log())
+    wait_until_logged(moto, "Running on")
     with_s3(
         f"s3.mkdir('example-bucket'); s3.put('{inputs}/', 'example-bucket/incoming/', True)",
     )
@@ -113,7 +120,7 @@ def test_its_commands_score_from_s3_to_s3(
 
     with_s3(f"s3.put_file('{model_file}', 'example-bucket/models/model.bknn')")
     job = start("job")
-    wait_for(lambda: "Connecting to" in job.log())  # pods start in any order
+    wait_until_logged(job, "Connecting to")  # pods start in any order
     worker, scheduler = start("worker"), start("scheduler")
     assert job.wait(200) == 0, job.log() + worker.log()
     with_s3(f"s3.get('example-bucket/scores/', '{output}/', True)")

@@ -27,6 +27,7 @@ from tests.support import (
     free_port,
     points,
     wait_for,
+    wait_until_logged,
     write,
 )
 from tests.tables.lakes import Delta
@@ -44,7 +45,7 @@ def server(tmp_path_factory):
         for name, value in s3_environment(f"http://127.0.0.1:{port}").items():
             patch.setenv(name, value)
         moto = processes.start(BIN / "moto_server", "--host", "127.0.0.1", "--port", port)
-        wait_for(lambda: "Running on" in moto.log())
+        wait_until_logged(moto, "Running on")
         s3fs.S3FileSystem.clear_instance_cache()
         yield port
         s3fs.S3FileSystem.clear_instance_cache()

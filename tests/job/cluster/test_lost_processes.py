@@ -21,6 +21,7 @@ from tests.support import (
     leftovers,
     parts,
     wait_for,
+    wait_until_logged,
     write_inputs,
 )
 
@@ -99,7 +100,7 @@ def test_a_worker_that_was_frozen_at_the_start_takes_its_share(
 
 def test_a_late_worker_that_lacks_the_package_is_named(own_cluster, processes, command, output):
     driver = processes.bknn(*command, "--scheduler", own_cluster.start(workers=0).address)
-    wait_for(lambda: "Waiting for workers" in driver.log())
+    wait_until_logged(driver, "Waiting for workers")
     processes.start(
         *(BIN / "dask", "worker", own_cluster.address, "--no-nanny", *own_cluster.LOOPBACK),
         *("--name", "bare", "--preload", "import sys; sys.modules['bknn_dask'] = None"),
@@ -170,7 +171,7 @@ def test_the_job_starts_before_its_scheduler_and_workers_never_arrive(
     own_cluster, processes, command, output
 ):
     driver = processes.bknn(*command, "--scheduler", own_cluster.address, "--stall-timeout", 1)
-    wait_for(lambda: "Connecting to" in driver.log())
+    wait_until_logged(driver, "Connecting to")
     own_cluster.start(workers=0)
     assert driver.wait(120) == 1
     assert (

@@ -9,7 +9,7 @@ import uuid
 import pytest
 
 from tests.job.services import as_stranger, s3_environment, tls_environment
-from tests.support import BIN, assert_same_rows, wait_for
+from tests.support import BIN, assert_same_rows, wait_for, wait_until_logged
 
 pytestmark = pytest.mark.drill
 
@@ -91,7 +91,7 @@ def test_hosts_that_share_only_s3(namespaces, processes, model_file, inputs, exp
     moto = on("s3", BIN / "moto_server", "--host", HOSTS["s3"], "--port", 5000)
     scheduler = dask("scheduler", "scheduler", "--port", 8786)
     workers = [dask(host, "worker", address, "--nthreads", 1) for host in ("w1", "w2")]
-    wait_for(lambda: "Running on" in moto.log())
+    wait_until_logged(moto, "Running on")
     wait_for(lambda: all("Registered to" in worker.log() for worker in workers))
     with_s3(
         "s3.mkdir('data'); s3.put(sys.argv[1], 'data/in/', recursive=True); "

@@ -9,7 +9,7 @@ from distributed import Client
 
 from bknn_dask import __version__, source
 from bknn_dask.job.cluster import version_check
-from tests.support import BIN, assert_same_rows, bknn, copy_of_package, wait_for
+from tests.support import BIN, assert_same_rows, bknn, copy_of_package, wait_until_logged
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def assert_refused(message, who):
 def test_a_scheduler(own_cluster, processes, edited, command, output):
     words = BIN / "dask", "scheduler", "--port", own_cluster.port, *own_cluster.LOOPBACK
     scheduler = processes.start(*words, env=edited)
-    wait_for(lambda: "Scheduler at" in scheduler.log())
+    wait_until_logged(scheduler, "Scheduler at")
     result = bknn(*command, "--scheduler", own_cluster.address)
     assert result.exit_code == 2 and not output.exists()
     assert_refused(result.stderr, "The scheduler")
@@ -38,7 +38,7 @@ def test_a_scheduler(own_cluster, processes, edited, command, output):
 def test_a_late_worker_and_then_a_present_one(own_cluster, processes, edited, command, output):
     command = [*command, "--scheduler", own_cluster.start(workers=0).address]
     driver = processes.bknn(*command)
-    wait_for(lambda: "Waiting for workers" in driver.log())
+    wait_until_logged(driver, "Waiting for workers")
     own_cluster.add_worker("--name", "late", env=edited)
     assert driver.wait(120) == 2
     assert_refused(driver.log(), "Worker late (tcp://")
