@@ -58,6 +58,15 @@ def _against_boost(keep: Lanes, cuts: Cuts, work: Work, start: int) -> Lanes:
     return keep * exp(0.0 - load(work.boosts, start)) if len(cuts.boosts) else keep
 
 
+@step
+def _join(work: Work, end: int, label: Lanes, keep: Lanes, count: Lanes) -> tuple[Lanes, Lanes]:
+    """Let `label` join the run that reaches `end`; return its class's count and the new weight."""
+    count += where_same(load(work.labels, end), label, keep)
+    weight = load(work.runs, end) * count
+    store(work.runs, end, weight)
+    return count, weight
+
+
 @kernel
 def _lengths_apart(
     codes: Integers,
@@ -93,15 +102,17 @@ def _lengths_apart(
             store(weights, start, prior)
             count, cut = prior * keep, prior * load(products, 0) * ends[int(start == last), 0]
             other_cut = splat(0.0)  # two sums take turns, so that neither waits for its last term
-            for i in range(1, longest):
-                count += where_same(load(y, start + i), label, keep)
-                weight = load(weights, start + i) * count
-                store(weights, start + i, weight)
-                cut, other_cut = other_cut + weight * load(stops, i), cut
+            for i in range(1, longest - 1, 2):
+                count, weight = _join(work, start + i, label, keep, count)
+                cut += weight * load(stops, i)
+                count, weight = _join(work, start + i + 1, label, keep, count)
+                other_cut += weight * load(stops, i + 1)
+            if longest and longest % 2 == 0:
+                count, weight = _join(work, last - 1, label, keep, count)
+                cut += weight * load(stops, longest - 1)
             cut += other_cut
             if longest:  # the run that holds the farthest neighbour has a prior of its own
-                weight = load(weights, last) * (count + where_same(load(y, last), label, keep))
-                store(weights, last, weight)
+                count, weight = _join(work, last, label, keep, count)
                 cut += weight * load(products, longest) * ends[1, longest]
         for i in range(m):
             store(weights, i, load(weights, i) * load(products, i) * reaches[int(i == last), i])
