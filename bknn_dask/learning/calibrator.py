@@ -191,7 +191,7 @@ def _shape_slopes(
     if rare.any():
         amount = weights[rare] @ np.abs(labels - bins.centres)[rare]
         in_total = weights * bins.scales / (_TOTAL_PRIOR * amount + 1e-300)
-    restraints = _SHIFT_WEIGHT * weights
+    shift_penalties = _SHIFT_WEIGHT * weights
     weights = weights * likelihoods.any(axis=1)  # a label beyond the bins says nothing of them
     middles = bins.middles
 
@@ -200,7 +200,7 @@ def _shape_slopes(
         chances = bins.chances(logs)
         found, means = row_products(chances, likelihoods) + 1e-300, row_products(chances, middles)
         excess = in_total @ (means - z)
-        pulls = precisions * (means - z) + excess * in_total + restraints * means**3
+        pulls = precisions * (means - z) + excess * in_total + shift_penalties * means**3
         by_chance = pulls[:, None] * middles - (weights / found)[:, None] * likelihoods
         by_chance += (weights - pulls * means)[:, None]
         by_log = by_chance * chances
@@ -208,7 +208,7 @@ def _shape_slopes(
             beyond = np.exp(logs[:, 1:-1]) * shares
             by_log[:, 1:-1] += (by_log[:, end] / (beyond.sum(axis=1) + 1e-300))[:, None] * beyond
         loss = (precisions @ (means - z) ** 2 + excess**2) / 2 - weights @ np.log(found)
-        loss += restraints @ means**4 / 4
+        loss += shift_penalties @ means**4 / 4
         return loss + flat @ flat / 2, (design.T @ by_log @ shapes.T).ravel() + flat
 
     options = {"maxiter": _MOST_STEPS, "ftol": 1e-6}

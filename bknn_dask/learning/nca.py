@@ -76,7 +76,7 @@ def _vote_on_numbers(
     by_weight = np.hstack([slopes, -slopes * votes]) @ np.vstack(
         [residuals[count:].T, np.ones_like(residuals[count:].T)]
     )
-    return np.log(square) / 2, by_weight, np.vstack([slopes, -weights.T @ slopes])
+    return np.log(square) / 2, by_weight, np.vstack([slopes, weights.T @ -slopes])
 
 
 def _vote_on_classes(

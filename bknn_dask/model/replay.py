@@ -76,7 +76,7 @@ def _run_tests(
         own, lookup = bins[trees.looked_up[j], first : first + _ROWS], trees.lookups[j]
         for row in range(len(own)):
             looked[j, row] = lookup[own[row]]
-        for row in range(len(own), _ROWS):
+        for row in range(len(own), _ROWS):  # copies of the first row reach no further leaf
             looked[j, row] = looked[j, 0]
     for test in range(len(trees.tests)):
         byte, out = looked[trees.tests[test, 0]], passing[test]

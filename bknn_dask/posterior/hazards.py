@@ -52,10 +52,10 @@ class Hazard:
         reaches, ends = _length_weights(self.hazard, self.shape, self.table, self.fresh, m)
         if not self.distance_rate:
             return Cuts(reaches, ends, np.empty((0, m)), np.full(count, self.outlier_prior))
-        exponents = np.zeros(count * m + WIDTH)
-        rates = float(self.distance_rate), -math.log(self.past_match)
-        _boost(np.ascontiguousarray(distances, float), float(self.hazard), *rates, exponents)
-        boosts = exponents[: count * m].reshape(count, m)
+        padded = np.zeros(count * m + WIDTH)
+        numbers = float(self.hazard), float(self.distance_rate), float(self.past_match)
+        _boost(np.ascontiguousarray(distances, float), *numbers, padded)
+        boosts = padded[: count * m].reshape(count, m)
         nearest = self.distance_rate * self.far_is_outlier * distances[:, 0]
         outlier = self.outlier_prior - (1 - self.outlier_prior) * np.expm1(-nearest)
         return Cuts(reaches, ends, boosts, outlier)
@@ -83,13 +83,13 @@ def _boost(distances: Floats, hazard: float, rate: float, past_match: float, out
 
     A gap with the exponent x has the hazard 1 - (1 - hazard) exp(-x).
     """
-    count, m = distances.shape
+    (count, m), after_matches = distances.shape, -math.log(past_match)
     for t in range(count):
         own, exponents = distances[t], out[t * m :]
         for i in range(m - 1):
             span = own[i + 1] - own[i]
             leaves_matches = (own[i] == 0) & (span > 0)
-            exponents[i] = min(rate * span, _LARGEST_EXPONENT) + past_match * leaves_matches
+            exponents[i] = min(rate * span, _LARGEST_EXPONENT) + after_matches * leaves_matches
     for group in range(len(out) // WIDTH):
         x = load(out, group)
         store(out, group, x + log(1.0 - (1 - hazard) / hazard * expm1(0.0 - x)))
