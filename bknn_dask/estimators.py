@@ -455,8 +455,8 @@ class BayesianKNNClassifier(ClassifierMixin, _BayesianKNN):
     run_start : {"prior", "fresh"}, default "prior"
         Whether the run at the farthest neighbour is under way or begins there.
     max_neighbors : int, optional
-        The largest k to consider, called m. Default: 48 or 96 with a guide, and otherwise set by
-        the tail tolerance. At least 1 and at most 10,000.
+        The largest k to consider, called m. Default: 24, 48 or 96 with a guide, and otherwise set
+        by the tail tolerance. At least 1 and at most 10,000.
     tail_tolerance : float, default 0.001
         The default m is the least for which the prior probability of k >= m is below this, but at
         most 256, or 64 for linear. Over 0 and under 1.
@@ -681,8 +681,8 @@ class BayesianKNNRegressor(RegressorMixin, _BayesianKNN):
     run_start : {"prior", "fresh"}, default "prior"
         Whether the run at the farthest neighbour is under way or begins there.
     max_neighbors : int, optional
-        The largest k to consider, called m. Default: 48 or 96 with a guide, and otherwise set by
-        the tail tolerance. At least 1 and at most 10,000.
+        The largest k to consider, called m. Default: 24, 48 or 96 with a guide, and otherwise set
+        by the tail tolerance. At least 1 and at most 10,000.
     tail_tolerance : float, default 0.001
         The default m is the least for which the prior probability of k >= m is below this, but at
         most 256, or 64 for linear. Over 0 and under 1.

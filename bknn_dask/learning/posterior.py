@@ -18,7 +18,7 @@ from bknn_dask.posterior.likelihoods.guided_normal import local_squares, offsets
 from bknn_dask.posterior.likelihoods.tabulated import Table
 from bknn_dask.settings.model import ModelSettings
 
-_GUIDED_M, _WORKING_M = 48, 24
+_GUIDED_M, _USUAL_M = 24, 48
 _HAZARD_RANGES = {"hazard": (0.002, 0.8), "outlier_prior": (1e-12, 0.2)}
 _HAZARD_DEFAULTS = {"hazard": 0.1, "outlier_prior": 0.001}
 _ROUGH_ROWS, _FINAL_ROWS = 1500, 4000
@@ -88,19 +88,19 @@ class PosteriorSearch:
 
     def rough(self) -> Posterior:
         """Tune for a few steps at a small m, which is enough to rank the candidates."""
-        small = min(self.defaults.max_neighbors, _WORKING_M * (2 - self.defaults.is_guided))
+        small = min(self.defaults.max_neighbors, _GUIDED_M if self.defaults.is_guided else _USUAL_M)
         start = replace(self.defaults, max_neighbors=small)
         return self._shrunk(self._tuned(start, _ROUGH_ROWS, _ROUGH_STEPS))
 
     def finished(self, rough: Posterior, repeated: Integers) -> Posterior:
         """Tune on from `rough`, and calibrate. `repeated` are rows that had duplicates."""
-        given, is_full = self.given, self.given.preset == "full"
+        given = self.given
         prior = {key: value for key, value in rough.prior.items() if key != "correction"}
         posterior, tuned_m = self.with_m(replace(rough, prior=prior | given.prior)), 0
         while posterior.max_neighbors > tuned_m:  # a lower hazard calls for neighbours not yet seen
             tuned_m = posterior.max_neighbors
-            posterior = self.with_m(self._tuned(posterior, _FINAL_ROWS, _FINAL_STEPS * is_full))
-        if is_full and posterior.is_guided and not (given.max_neighbors or given.states_hazard):
+            posterior = self.with_m(self._tuned_further(posterior))
+        if posterior.is_guided and not (given.max_neighbors or given.states_hazard):
             posterior = self._with_more_neighbors(posterior)
         posterior = self._capped(self._shrunk(posterior))
         if "width" in posterior.family.keys.keys() - given.prior and "scale" in self.ranges:
@@ -156,20 +156,30 @@ class PosteriorSearch:
         return _with_m(posterior, self.given, len(self.held_out.folds.training))
 
     def _tuned(self, start: Posterior, rows: int, steps: int) -> Posterior:
-        cost = start.family.cost * (start.max_neighbors / _GUIDED_M) ** 2
+        cost = start.family.cost * (start.max_neighbors / _USUAL_M) ** 2
         sample = self.held_out.first(max(int(rows / max(cost, 1) ** 0.5), 200))
         start = self._capped(start)
         return tune(sample, start, self.defaults, self.ranges, self.given.prior, steps, self.cores)
 
+    def _tuned_further(self, start: Posterior) -> Posterior:
+        return self._tuned(start, _FINAL_ROWS, _FINAL_STEPS * (self.given.preset == "full"))
+
     def _with_more_neighbors(self, posterior: Posterior) -> Posterior:
-        """Double m if the posterior often ends there, and the gain is worth the time."""
+        """Double m while the posterior often ends there.
+
+        Up to the usual m, it is enough that the posterior shows more. Past it, the loss must fall
+        by enough to be worth the time.
+        """
         m, held_out = posterior.max_neighbors, self.held_out
-        if (score := held_out.score(posterior)).tails.mean() < _LONG_TAIL:
+        more = min(2 * m, posterior.family.most_neighbors, held_out.folds.most_neighbors)
+        if more <= m or (score := held_out.score(posterior)).tails.mean() < _LONG_TAIL:
             return posterior
-        most, size = min(2 * m, held_out.folds.most_neighbors), held_out.folds.loss.size
-        longer = self._tuned(replace(posterior, max_neighbors=most), _FINAL_ROWS, _FINAL_STEPS)
+        longer = self._tuned_further(replace(posterior, max_neighbors=more))
+        if more <= _USUAL_M:
+            return self._with_more_neighbors(longer)
+        size = held_out.folds.loss.size
         now, then = (size(held_out.losses(each)) for each in (score, held_out.score(longer)))
-        return longer if price(then, most**2) < price(now, m**2) else posterior
+        return longer if price(then, more**2) < price(now, m**2) else posterior
 
     def _shrunk(self, posterior: Posterior) -> Posterior:
         """A user who gives the prior's strength has settled how much the neighbours count."""

@@ -140,7 +140,7 @@ class ModelSettings(Settings):
         None,
         ge=1,
         le=MAX_NEIGHBORS,
-        description="The largest k to consider, called m. Default: 48 or 96 with a guide, and "
+        description="The largest k to consider, called m. Default: 24, 48 or 96 with a guide, and "
         "otherwise set by the tail tolerance.",
     )
     tail_tolerance: float = Field(

@@ -42,6 +42,14 @@ def leaning(rows, seed):
     return table.assign(y=random.logistic(size=rows) < 2 * table.a - table.b - 2)
 
 
+def chessboard(rows, squares, flipped, seed):
+    """Two classes in squares, which a linear guide cannot see. A share of the labels is flipped."""
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(random.random((rows, 2)), columns=list("ab"))
+    is_black = (table * squares).astype(int).sum(axis=1) % 2 == 1
+    return table.assign(y=is_black ^ (random.random(rows) < flipped))
+
+
 def rmse(model, table):
     return np.sqrt(((model.predict(table)["prediction"] - table["y"]) ** 2).mean())
 
@@ -153,6 +161,21 @@ def test_the_linear_guide_is_a_regression():
     guide = fit(train, "y", **QUICK).components.guide.curves.at(x.to_numpy())[:, 0]
     expected = Ridge().fit(train[list("abc")], train["y"]).predict(x)
     np.testing.assert_allclose(guide, expected, rtol=0, atol=0.03)
+
+
+@pytest.mark.parametrize("preset", ["full", "fast"])
+def test_m_grows_only_where_the_posterior_often_ends_there(preset):
+    small_squares = fit(chessboard(2000, 12, 0.05, 0), "y", preset=preset, **QUICK)
+    assert small_squares.m == 24
+    assert small_squares.predict(chessboard(500, 12, 0.05, 1))["k_tail"].mean() < 0.01
+    assert fit(chessboard(2000, 2, 0.3, 0), "y", preset=preset, **QUICK).m == 48
+
+
+def test_m_is_doubled_again_where_that_lowers_the_loss():
+    train, test = (chessboard(4000, 2, 0.4, seed) for seed in (0, 1))
+    model = fit(train, "y", **QUICK)
+    assert model.m == 96
+    assert loss(model, test) < loss(fit(train, "y", max_neighbors=24, **QUICK), test)
 
 
 def test_an_embedding_gets_a_linear_guide_and_keeps_its_distance():
