@@ -44,6 +44,9 @@ class Peer(NamedTuple):
     module: str
     k: int
 
+    def name(self, setup: tuple[str, ...]) -> str:
+        return f"{'dask-ml' if self.module == 'dask_ml_peer' else setup[0]}, k = {self.k}"
+
 
 _GIVEN, _DEFAULT = Ours("The paper's settings", "categorical"), Ours("The default fit", None)
 _INTERVALS = Ours("The default fit, `--interval 0.9`", None, ("--interval", "0.9"))
@@ -78,7 +81,16 @@ def run_peer(peer: Peer, folder: Path, queries: Path, setup: tuple[str, ...]) ->
     return run([sys.executable, "-m", f"benchmarks.{peer.module}", *paths, str(peer.k), *setup])
 
 
-def fastest_setup(peer: Peer, folder: Path, workload: Workload) -> tuple[str, ...]:
+def setups_to_race(peer: Peer, folder: Path, workload: Workload) -> list[tuple[str, ...]]:
+    """The fast peer's libraries are too close for a short trial to rank, so both run in full."""
+    if peer == _DASK_ML:
+        return [fastest_dask_ml_setup(folder, workload)]
+    setups: list[tuple[str, ...]] = [("intelex",)] * bool(find_spec("sklearnex"))
+    tree_may_win = workload.features < 16 or not setups
+    return setups + [("scipy",)] * tree_may_win
+
+
+def fastest_dask_ml_setup(folder: Path, workload: Workload) -> tuple[str, ...]:
     """By two short trials of each, from which the time for the whole is extrapolated."""
     few, more = (
         replace(workload, queries=workload.queries // share).write_queries(folder / f"{share}", 2)
@@ -86,14 +98,10 @@ def fastest_setup(peer: Peer, folder: Path, workload: Workload) -> tuple[str, ..
     )
 
     def seconds(setup: tuple[str, ...]) -> float:
-        start, trial = (run_peer(peer, folder, each, setup).seconds for each in (few, more))
+        start, trial = (run_peer(_DASK_ML, folder, each, setup).seconds for each in (few, more))
         return start + 20 * (trial - start)
 
-    if peer.module == "dask_ml_peer":
-        return min(_DASK_ML_SETUPS, key=seconds)
-    setups = [("intelex",)] * bool(find_spec("sklearnex"))
-    setups += [("scipy",)] * (workload.features < 16 or not setups)  # a tree is hopeless beyond
-    return min(setups, key=seconds)
+    return min(_DASK_ML_SETUPS, key=seconds)
 
 
 def search_share(model_file: Path, queries: Path) -> float:
@@ -140,16 +148,22 @@ def one_draw(
     cases, rivals = (dict.fromkeys(side) for side in zip(*pairs, strict=True))
     models = {name: fit(train, name, keep=True) for name in {case.likelihood for case in cases}}
     shares = {name: search_share(model, queries) for name, model in models.items()}  # compiles too
-    setups = {peer: fastest_setup(peer, folder, workload) for peer in rivals}
+    setups = {peer: setups_to_race(peer, folder, workload) for peer in rivals}
 
     def run_ours(case: Ours) -> Run:
         return run(score(queries, models[case.likelihood], folder / "ours", *case.options))
 
-    jobs = {str(peer): partial(run_peer, peer, folder, queries, setups[peer]) for peer in rivals}
+    jobs = {
+        peer.name(setup): partial(run_peer, peer, folder, queries, setup)
+        for peer in rivals
+        for setup in setups[peer]
+    }
     runs = take_turns(jobs | {case.name: partial(run_ours, case) for case in cases}, asked.rounds)
     fresh(folder / "ours")
+    times = {name: [each.seconds for each in own] for name, own in runs.items()}
     for case, peer in pairs:
-        ours, theirs = ([each.seconds for each in runs[name]] for name in (case.name, str(peer)))
+        fastest = min(map(peer.name, setups[peer]), key=lambda name: statistics.median(times[name]))
+        ours, theirs = times[case.name], times[fastest]
         middle, share = statistics.median_low(runs[case.name]), shares[case.likelihood]
         spent = json.loads(middle.output)["seconds"]
         stages = spent["score"] * share, spent["score"] * (1 - share), spent["write"]
@@ -157,7 +171,7 @@ def one_draw(
         ratios = [their / our for their, our in zip(theirs, ours, strict=True)]
         is_compared = asked.against and case is _DEFAULT
         cells = [
-            f"{'dask-ml' if peer == _DASK_ML else setups[peer][0]}, k = {peer.k}",
+            fastest,
             *(f"{statistics.median(each):.1f}" for each in (theirs, ours)),
             with_spread(ratios, 2),
             " + ".join(f"{each:.1f}" for each in (*stages, middle.seconds - sum(stages))),
