@@ -29,6 +29,7 @@ SCRIPT = runpy.run_path(str(ROOT / "docs/make_outputs.py"))
 EXAMPLE = SCRIPT["EXAMPLE"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(path for path in ROOT.glob("bknn_dask/**/*.py") if ">>> " in path.read_text())
+DIGITS = re.compile(r"(?:^|(?<=^[+-]))\d.*")
 OPTIONAL_LINES = {"Note", "Warning:", "Guide", "The", "Most", "Calibration", "Candidates", "guide"}
 """The first words of lines that depend on what a fit chose, which may differ by processor."""
 
@@ -39,10 +40,18 @@ def examples(page):
 
 
 def shapes(text):
-    """For each output in a page, the words that its lines begin with. All numbers are alike."""
+    """For each output in a page, the words that its lines begin with.
+
+    All numbers of one sign are alike, as a fit's figures differ by processor.
+    """
     outputs = [each["output"] for each in EXAMPLE.finditer(text) if each["output"] is not None]
     starts = [re.findall(r"^ *(\S+)", output, re.MULTILINE) for output in outputs]
-    return [{re.sub(r"^\d.*", "0", word) for word in words} - OPTIONAL_LINES for words in starts]
+    return [{DIGITS.sub("0", word) for word in words} - OPTIONAL_LINES for words in starts]
+
+
+def test_an_outputs_shape_keeps_its_words_and_signs():
+    page = "```sh\nbknn\n```\n\n```text\nRow 7\n  +3,230 by a\n  -12 by b\n41.5\nx-1\n```"
+    assert shapes(page) == [{"Row", "+0", "-0", "0", "x-1"}]
 
 
 def test_the_tutorial_and_the_readme_print_what_they_show():
