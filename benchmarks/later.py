@@ -38,7 +38,7 @@ def flights(arguments: argparse.Namespace) -> None:
         ]
 
     cases = [(arguments.months[0], None), *((month, "time_hour") for month in arguments.months)]
-    header = ["Month", "Held out by", "Promised RMSE", "RMSE", "The line's", "Coverage", "Drift"]
+    header = ["Month", "Held out by", "Validation RMSE", "RMSE", "The line's", "Coverage", "Drift"]
     print_table(header, (row(*case) for case in cases))
 
 
